@@ -1,0 +1,154 @@
+"""Users' matrices and functions as operators."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from ._algebra import Scaled
+from ._arrays import FLOAT, as_constant, as_shape, as_tensor, fixed_noise
+from ._base import LinearOperator
+from ._matrices import Matrix
+
+Function = Callable[[Tensor], Any]
+
+
+class FunctionOperator(LinearOperator):
+    """A linear function of one array. Without `adjoint`, autograd supplies it."""
+
+    def __init__(
+        self,
+        function: Function,
+        input_shape: tuple[int, ...],
+        output_shape: tuple[int, ...],
+        adjoint: Function | None = None,
+        dtype: torch.dtype = FLOAT,
+    ) -> None:
+        super().__init__(input_shape, output_shape)
+        self.function, self.adjoint, self.dtype = function, adjoint, dtype
+
+    def _each(self, function: Function, batch: Tensor, shape: tuple[int, ...]) -> Tensor:
+        arrays = batch.to(self.dtype, copy=True)  # the function may write to its argument
+        results = [as_tensor(function(x.reshape(shape)), "The function's result") for x in arrays]
+        return torch.stack([result.detach().reshape(-1) for result in results]).to(batch.dtype)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return self._each(self.function, x, self.input_shape)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        if self.adjoint is not None:
+            return self._each(self.adjoint, y, self.output_shape)
+        with torch.enable_grad():
+            x = torch.zeros(self.input_shape, dtype=self.dtype, requires_grad=True)
+            image = self.function(x.clone())
+        return self._each(
+            lambda v: torch.autograd.grad(image, x, v.to(image.dtype), retain_graph=True)[0],
+            y,
+            self.output_shape,
+        )
+
+
+def _from_function(
+    function: Function, shape: tuple[int, ...], adjoint: Function | None
+) -> FunctionOperator:
+    x = fixed_noise(2, *shape)
+    try:
+        dtype, image = FLOAT, function(x[0].clone())
+    except RuntimeError:  # the function holds float32 tensors
+        dtype, image = torch.float32, function(x[0].float())
+    output_shape = tuple(as_tensor(image, "The function's result").shape)
+    operator = FunctionOperator(function, shape, output_shape, adjoint, dtype)
+    x, y = x.reshape(2, -1), fixed_noise(1, operator.shape[0], seed=1)
+    images = operator.matvec(torch.stack([x[0], x[1], 2 * x[0] - 3 * x[1]]))
+    if not (images[2] - 2 * images[0] + 3 * images[1]).norm() <= 1e-4 * images.norm():
+        raise ValueError(
+            "A is not linear: A(2u − 3v) differs from 2A(u) − 3A(v). Move any constant offset "
+            "out of the function and into the model."
+        )
+    try:
+        back = operator.rmatvec(y)
+    except (RuntimeError, TypeError) as error:
+        if adjoint is not None:
+            raise
+        raise ValueError("Autograd cannot differentiate A; pass adjoint= as well.") from error
+    tolerance = 1e-4 * images[:2].norm()
+    if back.shape[1] != x.shape[1] or not (images[:2] @ y[0] - x @ back[0]).norm() <= tolerance:
+        raise ValueError(
+            "adjoint is not the adjoint of A: <A u, v> differs from <u, adjoint(v)>. Correct it, "
+            "or leave it out if A is written in torch."
+        )
+    return operator
+
+
+def matrix_entries(matrix: Any, name: str) -> Any:
+    """A float64 copy of a dense or sparse matrix, as a NumPy array or CSR."""
+    if isinstance(matrix, Tensor) and matrix.layout != torch.strided and matrix.dim() == 2:
+        coo = matrix.detach().cpu().to_sparse_coo().coalesce()
+        matrix = sp.coo_matrix((coo.values().numpy(), tuple(coo.indices().numpy())), coo.shape)
+    if sp.issparse(matrix):
+        csr = sp.csr_matrix(matrix, copy=True)
+        return sp.csr_matrix(
+            (as_constant(csr.data, name).numpy(), csr.indices, csr.indptr), shape=csr.shape
+        )
+    entries = as_constant(matrix, name).numpy()
+    if entries.ndim != 2:
+        raise ValueError(f"{name} must be a matrix; got shape {entries.shape}.")
+    return entries
+
+
+def as_operator(
+    A: Any,
+    input_shape: int | Sequence[int] | None = None,
+    output_shape: int | Sequence[int] | None = None,
+    *,
+    adjoint: Function | None = None,
+) -> LinearOperator:
+    """Wrap a matrix or a linear function as an operator.
+
+    Args:
+        A: A dense or sparse tensor, a NumPy array or data frame, a SciPy sparse matrix, a SciPy
+            or PyLops `LinearOperator`, or a linear function of one tensor. Matrices are copied.
+        input_shape: The shape in which `x` is passed; required for a function. By default a
+            vector, or a PyLops operator's `dims`.
+        output_shape: The shape of `A @ x`.
+        adjoint: The adjoint of a function; by default found by autograd. Linearity and the
+            adjoint are checked on random vectors.
+    """
+    inputs = None if input_shape is None else as_shape(input_shape, "input_shape")
+    outputs = None if output_shape is None else as_shape(output_shape, "output_shape")
+    operator: LinearOperator
+    if isinstance(A, LinearOperator):
+        operator = A
+    elif hasattr(A, "matvec") and hasattr(A, "rmatvec"):
+        operator = _from_function(
+            lambda x: A.matvec(x.numpy()), (int(A.shape[1]),), lambda y: A.rmatvec(y.numpy())
+        )
+        inputs = inputs or as_shape(getattr(A, "dims", A.shape[1]))
+        outputs = outputs or as_shape(getattr(A, "dimsd", A.shape[0]))
+    elif callable(A):
+        if inputs is None:
+            raise ValueError("A is a function, so input_shape is needed: the shape that it takes.")
+        operator = _from_function(A, inputs, adjoint)
+    else:
+        operator = Matrix(matrix_entries(A, "A"))
+    return _reshaped(operator, inputs or operator.input_shape, outputs or operator.output_shape)
+
+
+def _reshaped(
+    operator: LinearOperator, inputs: tuple[int, ...], outputs: tuple[int, ...]
+) -> LinearOperator:
+    if (math.prod(outputs), math.prod(inputs)) != operator.shape:
+        raise ValueError(
+            f"A is {operator.shape[0]} × {operator.shape[1]}, which does not fit "
+            f"input_shape={inputs} and output_shape={outputs}."
+        )
+    if (inputs, outputs) == (operator.input_shape, operator.output_shape):
+        return operator
+    view = Scaled(operator, torch.ones((), dtype=FLOAT))
+    view.input_shape, view.output_shape = inputs, outputs
+    return view

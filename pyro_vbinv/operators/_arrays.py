@@ -1,0 +1,82 @@
+"""The one place where users' arrays become tensors."""
+
+from __future__ import annotations
+
+import operator
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+FLOAT = torch.float64
+
+
+def as_tensor(data: Any, name: str) -> Tensor:
+    """Return `data` as a floating-point tensor. Such a tensor passes through untouched."""
+    if isinstance(data, Tensor):
+        if data.is_complex():
+            raise ValueError(f"{name} is complex; stack its real and imaginary parts.")
+        return data if data.is_floating_point() else data.to(FLOAT)
+    try:
+        array = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+        if array.dtype.kind == "c":
+            raise TypeError("it is complex; stack its real and imaginary parts")
+        single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
+        # astype copies, which also mends byte order, strides and read-only buffers.
+        array = array.astype(np.float32 if single else np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+    return torch.from_numpy(np.ma.filled(array, np.nan))
+
+
+def as_constant(data: Any, name: str) -> Tensor:
+    """Return a finite float64 copy of `data` on the CPU, outside any autograd graph."""
+    # Leaving through NumPy lets the tracer refuse a value that depends on a latent site.
+    array = as_tensor(data, name).detach().cpu().to(FLOAT).numpy().copy()
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or infinity; replace or drop those entries.")
+    return torch.from_numpy(array)
+
+
+def as_shape(shape: int | Sequence[int], name: str = "shape") -> tuple[int, ...]:
+    """Return `shape` as a tuple of positive integers."""
+    try:
+        sizes = tuple(operator.index(size) for size in np.atleast_1d(shape))
+    except TypeError:
+        sizes = ()
+    if not sizes or min(sizes) < 1:
+        raise ValueError(f"{name} must be positive integers such as (58, 29); got {shape!r}.")
+    return sizes
+
+
+def to_torch_csr(matrix: Any, dtype: torch.dtype = FLOAT) -> Tensor:
+    """Return a SciPy sparse matrix as a torch CSR tensor."""
+    matrix = sp.csr_matrix(matrix)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            torch.from_numpy(matrix.indptr),
+            torch.from_numpy(matrix.indices),
+            torch.from_numpy(matrix.data).to(dtype),
+            size=matrix.shape,
+            check_invariants=False,
+        )
+
+
+def to_dense(matrix: Any) -> Tensor:
+    """Return a SciPy sparse or NumPy matrix as a dense tensor."""
+    return torch.from_numpy(matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix))
+
+
+def fixed_noise(*shape: int, seed: int = 0) -> Tensor:
+    """Standard normal numbers that neither read nor move torch's global generator."""
+    return torch.randn(shape, dtype=FLOAT, generator=torch.Generator().manual_seed(seed))
+
+
+def rms(values: Tensor) -> float:
+    """The root mean square, or zero for an empty tensor."""
+    return float(values.square().mean().sqrt()) if values.numel() else 0.0
