@@ -137,10 +137,10 @@ class Batched(LinearOperator):
         self._exact_diagonal = inner._exact_diagonal
 
     def matvec(self, x: Tensor) -> Tensor:
-        return self.inner.matvec(x.reshape(-1, self.inner.shape[1])).reshape(len(x), -1)
+        return self.inner.matvec(x.reshape(-1, self.inner.shape[1])).reshape(len(x), self.shape[0])
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return self.inner.rmatvec(y.reshape(-1, self.inner.shape[0])).reshape(len(y), -1)
+        return self.inner.rmatvec(y.reshape(-1, self.inner.shape[0])).reshape(len(y), self.shape[1])
 
     def _matrix(self) -> Any:
         inner = sp.csr_matrix(self.inner._matrix())

@@ -163,7 +163,7 @@ class Separable(LinearOperator):
             else:
                 parts = [entries.expand(len(x), -1, -1).bmm(x[:, where]) for where, entries in tiles]
             x = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
-        return x.reshape(batch, -1)
+        return x.reshape(batch, self.shape[adjoint])
 
     def matvec(self, x: Tensor) -> Tensor:
         return self._multiply(x, False)

@@ -1,0 +1,104 @@
+"""The sparse pattern of Q, and the maps between its entries and the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from ..operators._arrays import FLOAT
+from ..operators._matrices import Matrix
+from ._contract import Rows
+
+
+def sparse_entries(rows: Rows) -> sp.csr_matrix:
+    """The rows as CSR with sorted columns and no stored zeros."""
+    matrix = rows.operator.to_scipy()
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def pair_count(rows: Rows) -> float:
+    """The size of the map from these rows' weights to Q; pooled rows need none."""
+    count = max(rows.operator.shape[0], 1)
+    return 0.0 if rows.pool is not None else rows.operator._nonzeros() ** 2 / count / 2
+
+
+def _lower_gram(rows: Rows) -> sp.csr_matrix:
+    """Aᵀ diag(pool) A, or for rows that are not pooled a matrix with its pattern."""
+    if rows.pool is not None and rows.gram is not None:
+        gram = sp.csr_matrix(rows.gram._matrix()) * float(rows.pool[0])
+    elif rows.pool is not None:
+        matrix = sparse_entries(rows)
+        gram = matrix.T @ sp.diags(rows.pool.numpy()) @ matrix
+    else:
+        pattern = sparse_entries(rows).astype(bool)
+        gram = pattern.T @ pattern
+    lower = sp.tril(gram, format="csr")
+    lower.eliminate_zeros()
+    return lower
+
+
+class Assembly:
+    """Q's lower triangle as a vector of entries at (`row`, `column`), diagonal included."""
+
+    def __init__(self, sets: Sequence[Rows], size: int) -> None:
+        self.sets, self.size = sets, size
+        grams = [_lower_gram(rows) for rows in sets]
+        self.pattern = sum(
+            (gram.astype(bool) for gram in grams), sp.identity(size, dtype=bool, format="csr")
+        )
+        self.pattern.sort_indices()
+        keys = self._keys(self.pattern)
+        self.row, self.column = (torch.from_numpy(part) for part in np.divmod(keys, size))
+        self.diagonal = torch.from_numpy(self.pattern.indptr[1:] - 1).long()
+        self._multiplicity = 2.0 - (self.row == self.column).to(FLOAT)
+        self._maps: list[Tensor | Matrix] = []
+        for rows, gram in zip(sets, grams):
+            if rows.pool is None:
+                self._maps.append(self._pairs(sparse_entries(rows), keys))
+            else:
+                values = np.zeros(len(keys))
+                values[np.searchsorted(keys, self._keys(gram))] = gram.data / rows.pool_total
+                self._maps.append(torch.from_numpy(values))
+
+    def _keys(self, matrix: sp.csr_matrix) -> np.ndarray:
+        return np.repeat(np.arange(self.size) * self.size, np.diff(matrix.indptr)) + matrix.indices
+
+    def _pairs(self, matrix: sp.csr_matrix, keys: np.ndarray) -> Matrix:
+        """Row r holds A_ri A_rj at the place of entry (i, j)."""
+        lengths = np.diff(matrix.indptr).astype(np.int64)
+        starts = np.concatenate([[0], np.cumsum(lengths * (lengths + 1) // 2)])
+        products, places = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+        for length in np.unique(lengths[lengths > 0]):
+            i, j = np.tril_indices(length)
+            alike = np.flatnonzero(lengths == length)
+            for rows in np.array_split(alike, 1 + len(alike) * len(i) // 2**20):
+                source = matrix.indptr[rows, None] + np.arange(length)
+                columns, values = matrix.indices[source].astype(np.int64), matrix.data[source]
+                target = starts[rows, None] + np.arange(len(i))
+                products[target] = values[:, i] * values[:, j]
+                places[target] = np.searchsorted(keys, columns[:, i] * self.size + columns[:, j])
+        return Matrix(sp.csr_matrix((products, places, starts), shape=(len(lengths), len(keys))))
+
+    def entries(self, weights: Sequence[Tensor]) -> Tensor:
+        """Q on the pattern."""
+        total = torch.zeros(len(self.row), dtype=FLOAT)
+        for mapping, weight in zip(self._maps, weights):
+            if isinstance(mapping, Tensor):
+                total.add_(mapping, alpha=float(weight.sum()))
+            else:
+                total += mapping.rmatvec(weight[None])[0]
+        return total
+
+    def row_variances(self, covariance: Tensor) -> list[Tensor]:
+        """Each set's variances, from the covariance on the pattern."""
+        both = covariance * self._multiplicity
+        return [
+            (mapping @ both if isinstance(mapping, Tensor) else mapping.matvec(both[None])[0])
+            for mapping in self._maps
+        ]

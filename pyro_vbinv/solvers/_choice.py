@@ -1,0 +1,79 @@
+"""Pick a solver by name or by estimated cost."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ._contract import Cost, Plan, Solver, System
+from ._dense import Dense
+from ._diagonal import Diagonal
+from ._dual import Dual
+from ._iterative import Iterative
+from ._low_rank import LowRank
+from ._memory import TooLargeError, budget, require
+from ._sparse import Sparse, SparsePlan
+
+SOLVERS = {kind.name: kind for kind in (Dense, Dual, Sparse, LowRank, Diagonal, Iterative)}
+_SWEEP_FLOPS = 1.5e11  # a few seconds on a laptop
+_TRIVIAL_FLOPS = 3e7  # less than the analysis of a sparse pattern would cost
+
+
+class Choice(NamedTuple):
+    solver: Solver
+    plan: Plan
+    reason: str
+
+
+def as_solver(solver: str | Solver) -> Solver | None:
+    """The solver that a user's argument names; None for "auto"."""
+    if isinstance(solver, Solver):
+        return solver
+    if solver != "auto" and solver not in SOLVERS:
+        raise ValueError(f"solver must be one of {['auto', *SOLVERS]}; got {solver!r}.")
+    return None if solver == "auto" else SOLVERS[solver]()
+
+
+def _agreed(cost: Cost, system: System) -> Cost:
+    """The worst over all processes, so that all decide alike."""
+    return Cost(*(float(system.group.gather(part).max()) for part in cost))
+
+
+def choose(system: System, solver: Solver | None) -> Choice:
+    """Plan `solver`, or else the cheapest exact one that fits in time and memory."""
+    shared = system.group.size > 1
+    if solver is not None:
+        if shared and not isinstance(solver, Dense | Diagonal | Iterative):
+            raise ValueError(
+                f'solver="{solver.name}" needs all rows in one process; use "dense" or "iterative".'
+            )
+        require(_agreed(solver._cost(system), system).memory, solver.name)
+        return Choice(solver, solver._plan(system), "asked for")
+    exact: list[Solver] = [Dense()] if shared else [Dense(), Dual()]
+    costs = {solver: _agreed(solver._cost(system), system) for solver in exact}
+    # Work in proportion to the data is unavoidable, and no reason to give up exactness.
+    rows = float(system.group.gather(sum(r.operator.shape[0] for r in system.rows)).max())
+    allowed = max(_SWEEP_FLOPS, 2e4 * rows)
+
+    def fitting() -> list[Solver]:
+        fit = [s for s, cost in costs.items() if cost.flops <= allowed and cost.memory <= budget()]
+        return sorted(fit, key=costs.__getitem__)
+
+    plans: dict[Solver, Plan] = {}
+    if not shared and min(costs.values()).flops > _TRIVIAL_FLOPS:
+        sparse = Sparse()
+        costs[sparse] = sparse._cost(system)
+        if fitting()[:1] == [sparse]:
+            try:
+                plans[sparse] = plan = sparse._plan(system)
+                analysed = getattr(plan, "base", plan)
+                assert isinstance(analysed, SparsePlan)
+                costs[sparse] = max(costs[sparse], analysed.cost)
+            except TooLargeError:
+                del costs[sparse]
+    table = ", ".join(f"{solver.name} {cost.flops:.0e}" for solver, cost in costs.items())
+    if fitting():
+        best = fitting()[0]
+        plan = plans.get(best) or best._plan(system)
+        return Choice(best, plan, f"the cheapest exact solver (flops a sweep: {table})")
+    fallback = choose(system, Iterative())
+    return fallback._replace(reason=f"no exact solver fits in time and memory (flops: {table})")

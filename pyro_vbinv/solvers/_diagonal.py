@@ -1,0 +1,73 @@
+"""The fully factorised Gaussian."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..operators._matrices import Identity, Matrix, squared
+from ._cg import conjugate_gradients
+from ._contract import Cost, Covariance, Plan, Rows, SingularError, Solver, System
+
+
+@dataclass(frozen=True)
+class Diagonal(Solver):
+    """Dumitru's full separability: q(x) has no correlations, so its error bars are too narrow."""
+
+    name = "diagonal"
+
+    def _cost(self, system: System) -> Cost:
+        entries = sum(rows.operator._nonzeros() for rows in system.rows)
+        return Cost(200 * entries, 40 * entries)
+
+    def _plan(self, system: System) -> Plan:
+        return DiagonalPlan(system)
+
+
+class DiagonalPlan(Plan):
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self.squares = [Matrix(squared(rows.operator._matrix())) for rows in system.rows]
+
+    def factor(self, weights: Sequence[Tensor]) -> Covariance:
+        precision = self.system.total([a.rmatvec(w[None])[0] for a, w in zip(self.squares, weights)])
+        if not precision.min() > 0:
+            raise SingularError(int(precision.argmin()))
+        return DiagonalCovariance(self, weights, precision)
+
+
+class DiagonalCovariance(Covariance):
+    def __init__(self, plan: DiagonalPlan, weights: Sequence[Tensor], precision: Tensor) -> None:
+        super().__init__(plan.system, weights)
+        self.squares, self.precision = plan.squares, precision
+
+    def solve(self, b: Tensor) -> Tensor:
+        return b / self.precision
+
+    def root(self, noise: Tensor, adjoint: bool = False) -> Tensor:
+        return noise * self.precision.rsqrt()
+
+    def precision_times(self, x: Tensor) -> Tensor:
+        return x * self.precision
+
+    def newton_step(self, gradient: Tensor) -> Tensor:
+        # Updating one coordinate after another tends to the mean under the full precision.
+        # CG gets there sooner, and each of its iterations raises the bound too.
+        return conjugate_gradients(super().precision_times, self.solve, gradient[None], 1e-8).x[0]
+
+    def log_det(self) -> Tensor:
+        return self.precision.log().sum()
+
+    def variance(self) -> Tensor:
+        return self.precision.reciprocal()
+
+    def row_variances(self, scaling: Tensor | None = None) -> list[Tensor]:
+        variance = self.variance() if scaling is None else scaling.square() / self.precision
+        pairs = zip(self.system.rows, self.squares)
+        return [rows.pooled(squares.matvec(variance[None])[0]) for rows, squares in pairs]
+
+    def essentials(self) -> tuple[System, list[Tensor]]:
+        return System([Rows(Identity((self.size,)))], self.system.grid), [self.precision]

@@ -1,0 +1,30 @@
+"""Woodbury's identity for problems with fewer data than unknowns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ._contract import Cost, Plan, Solver, System
+from ._diagonal import DiagonalPlan
+from ._woodbury import SplitPlan, split_rows
+
+
+@dataclass(frozen=True)
+class Dual(Solver):
+    """Exact, for n data and p ≫ n unknowns with independent priors: O(n²p), nothing p × p.
+
+    Every row that touches more than one unknown counts towards n.
+    """
+
+    name = "dual"
+
+    def _cost(self, system: System) -> Cost:
+        operators = [rows.operator for rows in system.rows]
+        count = float(sum(op.shape[0] for op in operators if op._nonzeros() > op.shape[0]))
+        flops = 4 * count**2 * system.size + 4 * count**3 + 200 * count * system.size
+        return Cost(flops + 1e7, 56 * count * (system.size + count))
+
+    def _plan(self, system: System) -> Plan:
+        narrow, wide = split_rows(system, 1, math.inf)
+        return SplitPlan(system, DiagonalPlan(narrow), wide)

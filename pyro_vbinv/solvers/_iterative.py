@@ -1,0 +1,265 @@
+"""Conjugate gradients for the mean, and fixed random probes for the variances.
+
+A probe solves Q s = Σ Aᵀ √w ε for random signs ε, so that s has covariance Q⁻¹. The signs stay
+the same from sweep to sweep: the iteration is deterministic and each solve starts from the last.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..operators._arrays import FLOAT, fixed_noise
+from ._cg import Solution, conjugate_gradients, lanczos_log
+from ._contract import Cost, Covariance, Plan, SingularError, Solver, System, check_count
+from ._preconditioner import Preconditioner, is_stationary, stencil_spectrum
+
+_CHUNK = 2**19  # numbers in one batch of vectors, so that CG works in cache
+
+
+@dataclass(frozen=True)
+class Iterative(Solver):
+    """For problems too large to factorise. Variances and the bound are Monte Carlo estimates.
+
+    Args:
+        probes: Probes in the early sweeps.
+        refined_probes: Probes in the last sweeps, once the fit has settled.
+        final_probes: Probes for the reported standard deviations.
+    """
+
+    name = "iterative"
+    probes: int = 4
+    refined_probes: int = 24
+    final_probes: int = 64
+
+    def __post_init__(self) -> None:
+        for option in ("probes", "refined_probes", "final_probes"):
+            check_count(option, getattr(self, option), 2)
+
+    def _cost(self, system: System) -> Cost:
+        length = sum(rows.operator.shape[0] for rows in system.rows)
+        memory = 4.0 * system.size * (max(self.probes, self.refined_probes) + 40) + 300.0 * length
+        return Cost(2e4 * self.probes * (system.size + length), memory)
+
+    def _plan(self, system: System) -> Plan:
+        return IterativePlan(system, self)
+
+
+class IterativePlan(Plan):
+    monotone, signed, tolerance = False, False, 1e-3
+
+    def __init__(self, system: System, options: Iterative) -> None:
+        super().__init__(system)
+        # Probes are cheap on a small problem, which also has fewer rows to average over.
+        self.boost = min(16, max(1, 2**13 // system.size))
+        self.options, self.probes = options, options.probes * self.boost
+        spectra = [stencil_spectrum(rows, system.grid) for rows in system.rows]
+        self.spectra = spectra if is_stationary(system, spectra) else None
+        self.chunk = max(1, _CHUNK // system.size)
+        self.starts: dict[int, Tensor] = {}  # the last solution of each chunk of probes
+        self.previous: tuple[list[Tensor], list[Tensor], Tensor] | None = None
+        self._bits: dict[tuple[int, int], Tensor] = {}
+        # A row's signs depend on its number among all processes' rows, not on who holds it.
+        counts = [system.group.gather(r.operator.shape[0] * r.data) for r in system.rows]
+        self.first_rows = [int(count[: system.group.rank].sum()) for count in counts]
+
+    def signs(self, which: int, probes: range) -> Tensor:
+        """ε for one set of rows, (probes, rows)."""
+        count, parts = self.system.rows[which].operator.shape[0], []
+        for probe in probes:
+            word, bit = divmod(probe, 64)
+            if (which, word) not in self._bits:
+                stream = np.random.PCG64([which, word]).advance(self.first_rows[which])
+                raw = stream.random_raw(count).astype("<u8").view(np.uint8).reshape(count, 8)
+                self._bits[which, word] = torch.from_numpy(raw.T.copy())
+            parts.append((self._bits[which, word][bit // 8] >> bit % 8) & 1)
+        return torch.stack(parts).float().mul_(2).sub_(1)
+
+    def refine(self) -> bool:
+        wanted = self.options.refined_probes * self.boost
+        refined, self.probes = wanted > self.probes, max(wanted, self.probes)
+        return refined
+
+    def factor(self, weights: Sequence[Tensor]) -> Covariance:
+        diagonal = self.system.diagonal(weights)
+        if not diagonal.min() > 0:
+            raise SingularError(int(diagonal.argmin()))
+        return IterativeCovariance(self, weights, diagonal)
+
+
+class IterativeCovariance(Covariance):
+    def __init__(self, plan: IterativePlan, weights: Sequence[Tensor], diagonal: Tensor) -> None:
+        super().__init__(plan.system, weights)
+        self.plan, self.diagonal = plan, diagonal
+        self.preconditioner = Preconditioner(plan.system, weights, diagonal, plan.spectra)
+        self.unit = self.preconditioner.unit
+        self.single = [(weight / self.unit).float() for weight in weights]
+
+    def _cg(self, b: Tensor, tolerance: float, start: Tensor | None = None) -> Solution:
+        """Solve with Q / unit, in the dtype of `b` unless float32 proves too coarse."""
+        single = b.dtype == torch.float32
+        weights = self.single if single else [weight / self.unit for weight in self.weights]
+        solution = conjugate_gradients(
+            lambda x: self.system.times(weights, x),
+            self.preconditioner,
+            b,
+            tolerance,
+            start,
+            300 if single else 3000,
+        )
+        if not solution.converged and single:
+            solution = self._cg(b.double(), tolerance, None if start is None else start.double())
+            return solution._replace(x=solution.x.float())
+        if not solution.x.isfinite().all():
+            raise SingularError
+        if not solution.converged:
+            warnings.warn(
+                "Conjugate gradients did not converge, so means and error bars may be off. The "
+                "problem is nearly unidentified: use a stronger prior or an exact solver.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return solution
+
+    def solve(self, b: Tensor) -> Tensor:
+        return torch.cat([self._cg(part, 1e-8).x for part in b.split(self.plan.chunk)]) / self.unit
+
+    def newton_step(self, gradient: Tensor) -> Tensor:
+        # The next sweep's float64 gradient corrects what this loose solve leaves.
+        size = float(gradient.abs().max()) or 1.0
+        first = self.plan.previous is None
+        step = self._cg((gradient / size).float()[None], 1e-4 if first else 3e-2).x[0]
+        return step.double() * (size / self.unit)
+
+    def _perturbation(self, noise: Sequence[Tensor]) -> Tensor:
+        terms = zip(self.system.rows, self._roots, noise)
+        return self.system.total([rows.operator.rmatvec(root * e) for rows, root, e in terms])
+
+    @cached_property
+    def _roots(self) -> list[Tensor]:
+        return [weight.sqrt() for weight in self.single]
+
+    def _probes(
+        self, count: int, tolerance: float, keep: bool
+    ) -> Iterator[tuple[list[Tensor], Tensor, Tensor]]:
+        """Chunks of (ε, Σ Aᵀ √w ε, s), for Q / unit."""
+        plan = self.plan
+        for first in range(0, count, plan.chunk):
+            probes = range(first, min(first + plan.chunk, count))
+            signs = [plan.signs(i, probes) for i in range(len(self.weights))]
+            b, start = self._perturbation(signs), plan.starts.get(first)
+            usable = start is not None and start.shape == b.shape
+            s = self._cg(b, tolerance, start if usable else None).x
+            if keep:
+                plan.starts[first] = s
+            yield signs, b, s
+
+    def row_variances(self, scaling: Tensor | None = None) -> list[Tensor]:
+        sets, count = self.system.rows, self.plan.probes
+        squares = [torch.zeros_like(weight) for weight in self.single]
+        norms = [torch.zeros_like(weight) for weight in self.single]
+        for signs, _, s in self._probes(count, 3e-2, keep=True):
+            for i, rows in enumerate(sets):
+                z = rows.operator.matvec(s if scaling is None else s * scaling.float())
+                for row, sign in zip(z, signs[i]):
+                    squares[i].addcmul_(row, row)
+                    if rows.pool is None and scaling is None:
+                        fitted = row * self._roots[i]
+                        norms[i].addcmul_(fitted, fitted - sign, value=2)
+        variances = []
+        for rows, weight, square, norm in zip(sets, self.single, squares, norms):
+            variance = rows.pooled(square.double() / (count * self.unit))
+            if rows.pool is None and scaling is None:
+                # √w A s and ε − √w A s have variances that add to one. Dividing by their
+                # sampled sum keeps each leverage below one; the set's total stays unbiased.
+                ratio = square / (count + norm)
+                totals = torch.stack([(weight * square).sum() / count, (weight * ratio).sum()])
+                totals = self.system.group.sum(totals.double()).clamp(min=1e-300)
+                variance = ratio.double() * (totals[0] / totals[1] / self.unit)
+            variances.append(variance)
+        self._track_log_det(variances)
+        return variances
+
+    def _track_log_det(self, variances: list[Tensor]) -> None:
+        """Follow log det Q along the sweeps by its gradient: d log det = Σ leverage · d log w."""
+        leverages = [weight * variance for weight, variance in zip(self.weights, variances)]
+        if self.plan.previous is None:
+            self._tracked = self._lanczos(1)
+        else:
+            weights, earlier, log_det = self.plan.previous
+            changes = [
+                (new / old).log_().nan_to_num_(0, 0, 0) @ (a + b) / 2
+                for new, old, a, b in zip(self.weights, weights, leverages, earlier)
+            ]
+            self._tracked = log_det + self.system.total(changes)
+        self.plan.previous = self.weights, leverages, self._tracked
+
+    def _lanczos(self, count: int) -> Tensor:
+        """log det P + tr log(P⁻¹Q), the trace by stochastic Lanczos quadrature."""
+        logs = [
+            lanczos_log(self._cg(self.preconditioner.root(signs).float(), 1e-2))
+            for signs in fixed_noise(count, self.size).sign().split(self.plan.chunk)
+        ]
+        trace = self.size * (torch.cat(logs).mean() + math.log(self.unit))
+        return self.preconditioner.log_det() + trace
+
+    def running_log_det(self) -> Tensor:
+        return self._tracked
+
+    @cached_property
+    def _log_det(self) -> Tensor:
+        return self._lanczos(4 * self.plan.boost)
+
+    def log_det(self) -> Tensor:
+        return self._log_det
+
+    @cached_property
+    def _marginals(self) -> tuple[Tensor, Tensor]:
+        """The variances and their standard errors.
+
+        Given all others, x_i has variance 1/Q_ii exactly; only the rest is sampled.
+        """
+        exact = all(rows.operator._exact_diagonal for rows in self.system.rows)
+        exact = bool(self.system.group.gather(exact).all())
+        count = self.plan.options.final_probes * self.plan.boost * (1 if exact else 2)
+        known = (self.unit / self.diagonal).float() * exact
+        second, fourth = torch.zeros(2, self.size, dtype=FLOAT)
+        for _, b, s in self._probes(count, 1e-2, keep=False):
+            for square in s.addcmul(b, known, value=-1).double().square_():
+                second += square
+                fourth.addcmul_(square, square)
+        second, fourth = second / count, fourth / count
+        error = ((fourth - second.square()).clamp(min=0) / (count - 1)).sqrt()
+        return (known + second) / self.unit, error / self.unit
+
+    def variance(self) -> Tensor:
+        return self._marginals[0]
+
+    def variance_error(self) -> Tensor:
+        return self._marginals[1]
+
+    def root(self, noise: Tensor, adjoint: bool = False) -> Tensor:
+        """The marginal scales alone: CG offers no square root."""
+        return noise * self.variance().sqrt()
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        draws, group = [torch.zeros(0, self.size, dtype=FLOAT)], self.system.group
+        if group.size > 1:  # the processes' noise must be independent, whatever their seeds
+            seed = int(torch.randint(2**31, (), generator=generator))
+            generator = torch.Generator().manual_seed(seed + group.rank)
+        for first in range(0, count, self.plan.chunk):
+            size = min(self.plan.chunk, count - first)
+            noise = [
+                torch.randn(size, len(weight), dtype=torch.float32, generator=generator)
+                / math.sqrt(group.share(rows.data))
+                for rows, weight in zip(self.system.rows, self.weights)
+            ]
+            draws.append(self._cg(self._perturbation(noise), 1e-4).x.double())
+        return torch.cat(draws) / math.sqrt(self.unit)

@@ -1,0 +1,94 @@
+"""P = D^½ C D^½: a circulant C for the average stencil, a diagonal D for what varies."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..operators._arrays import FLOAT, fixed_noise
+from ._contract import Rows, System
+
+
+def stencil_spectrum(rows: Rows, grid: tuple[int, ...]) -> Tensor:
+    """The spectrum of AᵀA as if every pixel had the stencil of the central one."""
+    centre = [size // 2 for size in grid]
+    impulse = torch.zeros(1, rows.operator.shape[1], dtype=FLOAT)
+    impulse[0, np.ravel_multi_index(centre, grid)] = 1
+    stencil = rows.operator.rmatvec(rows.operator.matvec(impulse)).reshape(grid)
+    stencil = stencil.roll([-at for at in centre], list(range(len(grid))))
+    spectrum = torch.fft.rfftn(stencil).real
+    if spectrum.min() < -1e-6 * spectrum.max():
+        # The grid has cut the stencil short. A triangular window makes it definite again.
+        for axis, size in enumerate(grid):
+            window = 1 - 2 * torch.fft.fftfreq(size, dtype=FLOAT).abs()
+            stencil = stencil * window.reshape(-1, *[1] * (len(grid) - axis - 1))
+        spectrum = torch.fft.rfftn(stencil).real
+    return spectrum.abs()
+
+
+def is_stationary(system: System, spectra: Sequence[Tensor]) -> bool:
+    """Whether the circulants explain the rows better than their diagonals alone do."""
+    x, better = fixed_noise(1, system.size), []
+    for rows, spectrum in zip(system.rows, spectra):
+        image = rows.operator.rmatvec(rows.operator.matvec(x))[0]
+        model = torch.fft.irfftn(torch.fft.rfftn(x.reshape(system.grid)) * spectrum, system.grid)
+        fits = [torch.cosine_similarity(image, guess.flatten(), 0, 1e-300) for guess in (model, x)]
+        better.append(fits[0] - fits[1])
+    return bool(system.total(better) > 0.02)
+
+
+class Preconditioner:
+    """Approximates Q / `unit`, whose entries are of order one and so safe in float32."""
+
+    def __init__(
+        self,
+        system: System,
+        weights: Sequence[Tensor],
+        diagonal: Tensor,
+        spectra: Sequence[Tensor] | None,
+    ) -> None:
+        self.grid, self.unit = system.grid, float(diagonal.log().mean().exp())
+        self.axes = tuple(range(1, len(self.grid) + 1))
+        self.scale, self.spectrum = (diagonal / self.unit).rsqrt(), None
+        if spectra is not None:
+            spectrum = system.total([s * _typical(w) for s, w in zip(spectra, weights)])
+            spectrum = spectrum.clamp(min=1e-6 * float(spectrum.max()))
+            self.spectrum = spectrum / torch.fft.irfftn(spectrum, self.grid).flatten()[0]
+        self._cast: dict[torch.dtype, tuple[Tensor, Tensor]] = {}
+
+    def _filter(self, x: Tensor, gain: Tensor) -> Tensor:
+        spectrum = torch.fft.rfftn(x.reshape(-1, *self.grid), dim=self.axes).mul_(gain)
+        return torch.fft.irfftn(spectrum, self.grid, self.axes).flatten(1)
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        """P⁻¹ times each vector."""
+        if residual.dtype not in self._cast:
+            if self.spectrum is None:
+                gain = self.scale.square().to(residual.dtype)
+            else:
+                gain = self.spectrum.reciprocal().to(residual.dtype.to_complex())
+            self._cast[residual.dtype] = self.scale.to(residual.dtype), gain
+        scale, gain = self._cast[residual.dtype]
+        if self.spectrum is None:
+            return residual * gain
+        return self._filter(residual * scale, gain).mul_(scale)
+
+    def root(self, noise: Tensor) -> Tensor:
+        """A square root of P times each vector."""
+        if self.spectrum is not None:
+            noise = self._filter(noise, self.spectrum.sqrt())
+        return noise / self.scale
+
+    def log_det(self) -> Tensor:
+        total = -2 * self.scale.log().sum()
+        if self.spectrum is None:
+            return total
+        return total + len(self.scale) * torch.fft.irfftn(self.spectrum.log(), self.grid).flatten()[0]
+
+
+def _typical(weight: Tensor) -> Tensor:
+    """A mean that a few huge weights do not rule."""
+    return weight.sqrt().mean().square() if len(weight) else weight.sum()

@@ -1,0 +1,143 @@
+"""Sparse Cholesky with exact selected inversion."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..operators._arrays import FLOAT, fixed_noise
+from ._assembly import Assembly, pair_count
+from ._contract import Cost, Covariance, Plan, SingularError, Solver, System
+from ._frontal import Factor
+from ._memory import require
+from ._ordering import Graph
+from ._symbolic import Tree
+from ._woodbury import SplitPlan, split_rows
+
+_ORDERINGS = ("auto", "banded", "dissection")
+
+
+@dataclass(frozen=True)
+class Sparse(Solver):
+    """Exact, for local operators. Costs grow as m^1.5 on an image of m pixels.
+
+    A few dense columns are eliminated last, and a few dense rows enter by Woodbury's identity.
+
+    Args:
+        ordering: `"dissection"`, `"banded"`, or `"auto"` for whichever is cheaper.
+    """
+
+    name = "sparse"
+    ordering: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.ordering not in _ORDERINGS:
+            raise ValueError(f"ordering must be one of {_ORDERINGS}; got {self.ordering!r}.")
+
+    def _cost(self, system: System) -> Cost:
+        """A floor, from Q's response to one impulse. The plan knows the true cost."""
+        size, grid = system.size, system.grid
+        impulse = torch.zeros(1, size, dtype=FLOAT)
+        impulse[0, np.ravel_multi_index([int(0.53 * n) for n in grid], grid)] = 1
+        touched, pairs, wide = impulse[0] > 0, 0.0, 0
+        for rows in system.rows:
+            count = rows.operator.shape[0]
+            if count <= _wide_limit(size):
+                wide += count
+            else:
+                signs = fixed_noise(count)
+                response = rows.operator.rmatvec(rows.operator.matvec(impulse) * signs)[0].abs()
+                touched |= response > 1e-14 * response.max()
+                pairs += pair_count(rows)
+        degree = float(touched.sum())
+        sides = sorted(n for n in grid if n > 1)
+        if len(sides) > 1:
+            # The first separator is a slab as thick as the stencil's reach.
+            extents = [int(a.sum()) for a in _shadows(touched.reshape(grid))]
+            separator = min(size / n * (e // 2) for n, e in zip(grid, extents) if n == sides[-1])
+            separator = min(separator, size / 4)
+        else:
+            separator, degree = 0.0, min(degree, _typical_degree(system))
+        flops = 40 * separator**3 + size * degree**2 / 2 + 100 * pairs 
+        flops += 2e7 + size * wide * (4 * wide + 200)
+        return Cost(flops, 60 * size * degree + 100 * separator**2 + 24 * pairs + 32 * size * wide)
+
+    def _plan(self, system: System) -> Plan:
+        narrow, wide = split_rows(system, max(64, system.size // 8), _wide_limit(system.size))
+        if not wide:
+            return SparsePlan(system, self.ordering)
+        return SplitPlan(system, SparsePlan(narrow, self.ordering), wide)
+
+
+def _wide_limit(size: int) -> int:
+    return min(256, size // 8)
+
+
+def _shadows(touched: Tensor) -> list[Tensor]:
+    return [touched.movedim(a, 0).reshape(n, -1).any(1) for a, n in enumerate(touched.shape)]
+
+
+def _typical_degree(system: System) -> float:
+    """Q's mean entries per column at most, in case the impulse fell on a dense column."""
+    operators = [rows.operator for rows in system.rows]
+    return sum(op._nonzeros() ** 2 / max(op.shape[0], 1) for op in operators) / system.size
+
+
+class SparsePlan(Plan):
+    def __init__(self, system: System, ordering: str) -> None:
+        super().__init__(system)
+        self.assembly = Assembly(system.rows, system.size)
+        pattern = self.assembly.pattern
+        graph = Graph(pattern, system.grid)
+        # Dissection pays once the chain of blocks is long; a short one is not worth analysing.
+        length = system.size / max(graph.chain[1], 48)
+        orders = []
+        if ordering == "banded" or (ordering == "auto" and length < 16):
+            orders.append(graph.banded)
+        if ordering == "dissection" or (ordering == "auto" and length > 7):
+            orders.append(graph.dissected)
+        tree = min((Tree(order(), pattern) for order in orders), key=Tree.cost)
+        self.cost, self.flops = tree.cost(), tree.flops()
+        require(self.cost.memory, "sparse")
+        self.batches = tree.batches()
+
+    def factor(self, weights: Sequence[Tensor]) -> Covariance:
+        entries = self.assembly.entries(weights)
+        factor = Factor(self.batches, entries, self.system.size)
+        pivots = factor.pivots.square() / entries[self.assembly.diagonal]
+        if not pivots.min() > self.system.pivot_floor:
+            raise SingularError(int(pivots.argmin()))
+        return SparseCovariance(self, weights, factor)
+
+
+class SparseCovariance(Covariance):
+    def __init__(self, plan: SparsePlan, weights: Sequence[Tensor], factor: Factor) -> None:
+        super().__init__(plan.system, weights)
+        self.assembly, self.factor = plan.assembly, factor
+
+    @cached_property
+    def selected(self) -> Tensor:
+        return self.factor.selected_inverse()
+
+    def solve(self, b: Tensor) -> Tensor:
+        return self.factor.backward(self.factor.forward(b))
+
+    def root(self, noise: Tensor, adjoint: bool = False) -> Tensor:
+        return self.factor.forward(noise) if adjoint else self.factor.backward(noise)
+
+    def log_det(self) -> Tensor:
+        return 2 * self.factor.pivots.log().sum()
+
+    def variance(self) -> Tensor:
+        return self.selected[self.assembly.diagonal]
+
+    def row_variances(self, scaling: Tensor | None = None) -> list[Tensor]:
+        selected = self.selected
+        if scaling is not None:
+            selected = selected * scaling[self.assembly.row] * scaling[self.assembly.column]
+        return self.assembly.row_variances(selected)

@@ -1,0 +1,179 @@
+"""From an elimination tree to batches of equally sized dense fronts.
+
+A front is the dense matrix over a supernode's pivots followed by its boundary: the later
+unknowns that its subtree touches. Fronts at one depth of the tree are independent, so those of
+similar size are padded alike and go through torch as one batch.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from itertools import groupby
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from ._contract import Cost
+from ._ordering import Supernode
+
+_BATCH = 2**19  # numbers in a batch of fronts, so that it stays in cache
+
+
+@dataclass(eq=False)
+class Link:
+    """Where the boundaries of a run of a batch's fronts lie in their parents' fronts."""
+
+    slots: slice
+    parent: int  # the parents' batch
+    rows: Tensor  # (fronts · boundary), into the parents' stacked rows
+    columns: Tensor  # (fronts, 1, boundary)
+    leading: bool  # one front, whose boundary is the start of its parent's
+
+
+@dataclass(eq=False)
+class Batch:
+    """Fronts of one padded size. Padding points at a spare unknown, numbered `size`."""
+
+    pivots: Tensor  # (fronts, pivots)
+    boundary: Tensor  # (fronts, boundary)
+    padding: Tensor  # flat places of the padded pivots' diagonal entries
+    entries: Tensor  # which of Q's entries belong here
+    places: Tensor  # and their flat places in the fronts
+    links: list[Link] = field(default_factory=list)
+    children: int = 0  # how many links point here
+
+
+class Tree:
+    """The supernodes in elimination order, with their boundaries."""
+
+    def __init__(self, roots: list[Supernode], lower: sp.csr_matrix) -> None:
+        nodes, parents, depths = [], [], []
+        stack = [(root, -1, 0) for root in roots]
+        while stack:
+            node, parent, depth = stack.pop()
+            stack += [(child, len(nodes), depth + 1) for child in node.children]
+            nodes.append(node), parents.append(parent), depths.append(depth)
+        last = len(nodes) - 1
+        self.parent = [-1 if parent < 0 else last - parent for parent in reversed(parents)]
+        self.depth = depths[::-1]
+        self.order = np.concatenate([node.pivots for node in reversed(nodes)])
+        self.start = np.cumsum([0] + [len(node.pivots) for node in reversed(nodes)])
+        # Column j of the permuted lower triangle, holding the numbers of Q's entries.
+        place, entries = np.argsort(self.order).astype(np.int32), lower.tocoo()
+        i, j = place[entries.row], place[entries.col]
+        self.columns = sp.csr_matrix(
+            (np.arange(lower.nnz), (np.minimum(i, j), np.maximum(i, j))), shape=lower.shape
+        )
+        self.boundary: list[np.ndarray] = []
+        inherited: list[list[np.ndarray]] = [[] for _ in nodes]
+        stamp = np.empty(len(place), np.int64)
+        for k, parent in enumerate(self.parent):
+            touched = np.concatenate([self.columns.indices[self._span(k)], *inherited[k]])
+            touched = touched[touched >= self.start[k + 1]]
+            stamp[touched] = np.arange(len(touched))  # the last copy of each wins
+            self.boundary.append(np.sort(touched[stamp[touched] == np.arange(len(touched))]))
+            if parent >= 0:
+                inherited[parent].append(self.boundary[k])
+
+    def _span(self, k: int) -> slice:
+        return slice(*self.columns.indptr[self.start[k : k + 2]])
+
+    def flops(self) -> float:
+        """The arithmetic of one factorisation and selected inversion."""
+        s, t = np.diff(self.start).astype(float), np.array([len(b) for b in self.boundary])
+        return float((s**3 + 4 * s**2 * t + 4 * s * t**2).sum())
+
+    def cost(self) -> Cost:
+        """The arithmetic, with data movement and calls into torch counted as their like."""
+        s, t = np.diff(self.start).astype(float), np.array([len(b) for b in self.boundary])
+        moved, calls = float(((s + t) ** 2).sum()), max(self.depth) + 1
+        by_depth = np.bincount(self.depth, (s + t) ** 2)
+        memory = 8 * (3 * (s * (s + t)).sum() + 4 * by_depth.max()) + 100 * self.columns.nnz
+        return Cost(self.flops() + 300 * moved + 2e7 * calls, float(memory))
+
+    def batches(self) -> list[Batch]:
+        """The batches, children before parents."""
+        counts = np.diff(self.start)
+        shapes = [(int(s), len(b)) for s, b in zip(counts, self.boundary)]
+        home: dict[int, tuple[int, int]] = {-1: (-1, 0)}  # supernode -> batch, slot
+        batches: list[Batch] = []
+        by_depth = sorted(range(len(shapes)), key=self.depth.__getitem__)
+        for _, level in groupby(by_depth, self.depth.__getitem__):
+            for members in _alike(sorted(level, key=shapes.__getitem__, reverse=True), shapes):
+                members.sort(key=lambda k: home[self.parent[k]])
+                home.update({k: (len(batches), slot) for slot, k in enumerate(members)})
+                batches.append(self._batch(members, shapes))
+                self._link(members, batches, home)
+        for batch in batches:
+            for link in batch.links:
+                link.parent = len(batches) - 1 - link.parent
+        return batches[::-1]
+
+    def _local(self, k: int, unknowns: np.ndarray, padded: int) -> np.ndarray:
+        """Places in supernode k's front, whose pivots are padded to `padded`."""
+        later = padded + np.searchsorted(self.boundary[k], unknowns)
+        return np.where(unknowns < self.start[k + 1], unknowns - self.start[k], later)
+
+    def _batch(self, members: list[int], shapes: list[tuple[int, int]]) -> Batch:
+        s, t = (max(shapes[k][i] for k in members) for i in (0, 1))
+        front, spare = s + t, len(self.order)
+        pivots, boundary = np.full((len(members), s), spare), np.full((len(members), t), spare)
+        entries, places = [], []
+        for slot, k in enumerate(members):
+            first, stop = self.start[k : k + 2]
+            pivots[slot, : stop - first] = self.order[first:stop]
+            boundary[slot, : shapes[k][1]] = self.order[self.boundary[k]]
+            row = self._local(k, self.columns.indices[self._span(k)], s)
+            column = np.repeat(np.arange(stop - first), np.diff(self.columns.indptr[first : stop + 1]))
+            entries.append(self.columns.data[self._span(k)])
+            places.append((slot * front + row) * front + column)
+        slots, empty = np.nonzero(pivots == spare)
+        padding = (slots * front + empty) * front + empty
+        arrays = pivots, boundary, padding, np.concatenate(entries), np.concatenate(places)
+        return Batch(*(torch.from_numpy(array).long() for array in arrays))
+
+    def _link(
+        self, members: list[int], batches: list[Batch], home: dict[int, tuple[int, int]]
+    ) -> None:
+        batch, first = batches[-1], 0
+        width = batch.boundary.shape[1]
+        for target, group in groupby(members, lambda k: home[self.parent[k]][0]):
+            run = list(group)
+            slots, first = slice(first, first + len(run)), first + len(run)
+            if target < 0 or not width:
+                continue
+            parent = batches[target]
+            padded = parent.pivots.shape[1]
+            # Padding points at place 0, to which it adds zeros.
+            columns = np.zeros((len(run), width), np.int64)
+            for i, k in enumerate(run):
+                local = self._local(self.parent[k], self.boundary[k], padded)
+                columns[i, : len(local)] = local
+            offsets = np.array([home[self.parent[k]][1] for k in run])[:, None]
+            rows = torch.from_numpy(offsets * (padded + parent.boundary.shape[1]) + columns)
+            leading = torch.equal(rows, torch.arange(width)[None])
+            batch.links.append(
+                Link(slots, target, rows.flatten(), torch.from_numpy(columns)[:, None], leading)
+            )
+            parent.children += 1
+
+
+def _alike(level: list[int], shapes: list[tuple[int, int]]) -> list[list[int]]:
+    """Group supernodes, given by falling pivot count, so that little padding is needed."""
+    groups: list[list[int]] = []
+    open_groups: list[list[int]] = []
+    for k in level:
+        s, t = shapes[k]
+        for members in open_groups:
+            most, usual = shapes[members[0]]
+            if most <= 1.25 * s + 8 and abs(t - usual) <= 0.12 * usual + 8:
+                members.append(k)
+                break
+        else:
+            members = [k]
+            groups.append(members), open_groups.append(members)
+        if (len(members) + 1) * (s + t) ** 2 > _BATCH:
+            open_groups.remove(members)
+    return groups
