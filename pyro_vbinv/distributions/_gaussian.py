@@ -1,0 +1,151 @@
+"""q(x): a Gaussian given by its precision, its marginals, and its truncated form."""
+
+from __future__ import annotations
+
+import copy
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import constraints
+from torch.special import ndtr, ndtri
+
+from ..operators._adapters import matrix_entries
+from ..operators._arrays import FLOAT
+from ..operators._matrices import Matrix
+from ..solvers._contract import Covariance, Rows, System
+from ..solvers._dense import Dense
+from ..solvers._memory import require
+from ._special import LOG_2PI
+from ._truncated import TruncatedNormal
+
+
+class PrecisionNormal(TorchDistribution):
+    """A Gaussian over an array, whose covariance is held by a solver and never formed.
+
+    `Posterior[name]` returns one for a Gaussian site.
+
+    Args:
+        loc: The mean; all its dimensions are event dimensions.
+        precision: A positive definite matrix over the flattened array.
+    """
+
+    arg_constraints: dict[str, Any] = {}
+
+    def __init__(self, loc: Tensor, precision: Any, validate_args: bool | None = None) -> None:
+        self.loc, self._part = loc, slice(0, loc.numel())
+        self._covariance = precision if isinstance(precision, Covariance) else _factor(precision, loc)
+        super().__init__(torch.Size(), loc.shape, validate_args)
+
+    @classmethod
+    def _of_part(cls, loc: Tensor, covariance: Covariance, part: slice) -> PrecisionNormal:
+        """The marginal of the entries `part`, whose mean is `loc`."""
+        marginal = cls(loc, covariance)
+        marginal._part = part
+        return marginal
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> Any:
+        return constraints.independent(constraints.real, len(self.event_shape))
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> PrecisionNormal:
+        new = copy.copy(self)
+        new._batch_shape = torch.Size(batch_shape)
+        return new
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc.expand(self.shape())
+
+    @property
+    def variance(self) -> Tensor:
+        variance = self._covariance.variance()[self._part].reshape(self.event_shape)
+        return variance.to(self.loc, copy=True).expand(self.shape())
+
+    @cached_property
+    def _matrix(self) -> Tensor:
+        count, size = self.loc.numel(), self._covariance.size
+        require(32.0 * count * size, "dense")
+        units = torch.zeros(count, size, dtype=FLOAT)
+        units[:, self._part].fill_diagonal_(1)
+        return self._covariance.solve(units)[:, self._part]
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """The dense covariance of the flattened array, formed on request."""
+        return self._matrix.to(self.loc, copy=True)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        shape = self._extended_shape(torch.Size(sample_shape))
+        noise = self._covariance.sample(shape.numel() // self.loc.numel())[:, self._part]
+        return self.loc + noise.reshape(shape).to(self.loc)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        centred = value - self.mean
+        flat = centred.reshape(-1, self.loc.numel()).cpu().double()
+        if self.loc.numel() == self._covariance.size:
+            energy = (flat * self._covariance.precision_times(flat)).sum(1)
+            log_det = self._covariance.log_det()
+        else:
+            cholesky = torch.linalg.cholesky(self._matrix)
+            energy = torch.linalg.solve_triangular(cholesky, flat.T, upper=False).square().sum(0)
+            log_det = -2 * cholesky.diagonal().log().sum()
+        density = (log_det - energy - self.loc.numel() * LOG_2PI) / 2
+        return density.reshape(centred.shape[: centred.dim() - self.loc.dim()]).to(centred)
+
+
+def _factor(precision: Any, loc: Tensor) -> Covariance:
+    size, matrix = loc.numel(), Matrix(matrix_entries(precision, "precision")).to_dense()
+    if matrix.shape != (size, size) or (root := torch.linalg.cholesky_ex(matrix)).info:
+        raise ValueError(f"precision must be a positive definite {size} × {size} matrix.")
+    system = System([Rows(Matrix(root.L.T.numpy()))], (size,), pivot_floor=0)
+    return Dense()._plan(system).factor([torch.ones(size, dtype=FLOAT)])
+
+
+class TruncatedCopula(TorchDistribution):
+    """Each marginal of a Gaussian truncated on its own, joined by the Gaussian's correlations."""
+
+    arg_constraints: dict[str, Any] = {}
+
+    def __init__(self, gaussian: PrecisionNormal, low: Tensor, high: Tensor) -> None:
+        self.gaussian = gaussian
+        self.marginals = TruncatedNormal(gaussian.loc, gaussian.stddev, low, high, False)
+        super().__init__(torch.Size(), gaussian.event_shape, validate_args=False)
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> Any:
+        bounds = constraints.interval(self.marginals.low, self.marginals.high)
+        return constraints.independent(bounds, len(self.event_shape))
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> TruncatedCopula:
+        new = copy.copy(self)
+        new.gaussian, new._batch_shape = self.gaussian.expand(batch_shape), torch.Size(batch_shape)
+        return new
+
+    @property
+    def mean(self) -> Tensor:
+        return self.marginals.mean.expand(self.shape())
+
+    @property
+    def variance(self) -> Tensor:
+        return self.marginals.variance.expand(self.shape())
+
+    def truncate(self, draws: Tensor) -> Tensor:
+        """Map draws of the Gaussian to draws of this distribution, quantile by quantile."""
+        scores = (draws - self.marginals.loc) / self.marginals.scale
+        return self.marginals.icdf(ndtr(scores.double()))
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self.truncate(self.gaussian.sample(sample_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        marginals, depth = self.marginals, len(self.event_shape)
+        scores = ndtri(marginals.cdf(value).double().clamp(1e-16, 1 - 1e-16)).to(value)
+        joint = self.gaussian.log_prob(marginals.loc + marginals.scale * scores)
+        ratio = marginals.log_prob(value) + scores**2 / 2 + (marginals.scale * math.tau**0.5).log()
+        return joint + (ratio.flatten(-depth).sum(-1) if depth else ratio)

@@ -1,0 +1,140 @@
+"""Sparsity priors that are normal scale mixtures.
+
+Each states its standard log density as a function of z², which is all that its update needs.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from ._scalar import Parameter, Scalar, standard_gamma
+from ._special import exp1_remainder, log_cylinder
+from ._truncated import TruncatedNormal
+
+_LOCATION_SCALE = {"loc": constraints.real, "scale": constraints.positive}
+
+
+class Symmetric(Scalar):
+    """A symmetric location-scale family. Parameters after `loc` and `scale` set its shape."""
+
+    arg_constraints: dict[str, Any] = _LOCATION_SCALE
+    support = constraints.real
+
+    @staticmethod
+    def _kernel(square: Tensor, *shape: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _standard(self, shape: torch.Size) -> Tensor:
+        raise NotImplementedError
+
+    def _signs(self, shape: torch.Size) -> Tensor:
+        return 1.0 - 2.0 * (self._uniform(shape) < 0.5)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        # The floor keeps the value and its gradient finite exactly at the centre.
+        square = ((value - self.loc) / self.scale).square().clamp(min=1e-300)
+        shape = (getattr(self, name).double() for name in self._names[2:])
+        return self._kernel(square, *shape) - self.scale.log()
+
+    def _sample(self, shape: torch.Size) -> Tensor:
+        return self.loc + self.scale * self._standard(shape)
+
+
+class Horseshoe(Symmetric):
+    """Normal(loc, scale · λ) with λ ~ HalfCauchy(1) integrated out (Carvalho et al., 2010)."""
+
+    def __init__(
+        self, loc: Parameter = 0.0, scale: Parameter = 1.0, validate_args: bool | None = None
+    ) -> None:
+        super().__init__(validate_args, loc=loc, scale=scale)
+
+    @staticmethod
+    def _kernel(square: Tensor, *shape: Tensor) -> Tensor:
+        return -(square / 2 + exp1_remainder(square / 2)).log() - math.log(2 * math.pi**3) / 2
+
+    def _standard(self, shape: torch.Size) -> Tensor:
+        return self._normal(shape) * (math.pi / 2 * self._uniform(shape)).tan()
+
+
+class _Concentrated(Symmetric):
+    arg_constraints = {"concentration": constraints.positive, **_LOCATION_SCALE}
+
+    def __init__(
+        self,
+        concentration: Parameter,
+        loc: Parameter = 0.0,
+        scale: Parameter = 1.0,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(validate_args, loc=loc, scale=scale, concentration=concentration)
+
+
+class NormalExponentialGamma(_Concentrated):
+    """The NEG prior: local precision b ~ BetaPrime(λ, 1), with λ = `concentration`."""
+
+    @staticmethod
+    def _kernel(square: Tensor, *shape: Tensor) -> Tensor:
+        (lam,) = shape
+        constant = -lam * math.log(2) - lam.lgamma()
+        return constant + log_cylinder(2 * lam + 1, square.sqrt())
+
+    def _standard(self, shape: torch.Size) -> Tensor:
+        variance = -self._uniform(shape).log() / standard_gamma(self.concentration, shape)
+        return self._normal(shape) * variance.sqrt()
+
+
+class GeneralizedDoublePareto(_Concentrated):
+    """The GDP prior, with standard density ½ (1 + |z|/λ)^(−λ−1) and λ = `concentration`."""
+
+    @staticmethod
+    def _kernel(square: Tensor, *shape: Tensor) -> Tensor:
+        (lam,) = shape
+        return -(lam + 1) * (square.sqrt() / lam).log1p() - math.log(2)
+
+    def _standard(self, shape: torch.Size) -> Tensor:
+        lam = self.concentration
+        return self._signs(shape) * lam * (-self._uniform(shape).log() / lam).expm1()
+
+
+class ElasticNet(Symmetric):
+    """The standard density ∝ exp(−l1 |z| − l2 z²/2)."""
+
+    arg_constraints = {"l1": constraints.positive, "l2": constraints.positive, **_LOCATION_SCALE}
+
+    def __init__(
+        self,
+        l1: Parameter,
+        l2: Parameter,
+        loc: Parameter = 0.0,
+        scale: Parameter = 1.0,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(validate_args, loc=loc, scale=scale, l1=l1, l2=l2)
+
+    @staticmethod
+    def _kernel(square: Tensor, *shape: Tensor) -> Tensor:
+        l1, l2 = shape
+        mass = (2 * math.pi / l2).sqrt() * torch.special.erfcx(l1 / (2 * l2).sqrt())
+        return -l1 * square.sqrt() - l2 * square / 2 - mass.log()
+
+    def _standard(self, shape: torch.Size) -> Tensor:
+        return self._signs(shape) * TruncatedNormal(-self.l1 / self.l2, self.l2.rsqrt())._sample(shape)
+
+
+class Jeffreys(Symmetric):
+    """The improper density 1/|x − loc|. `sample` returns a unit normal draw as a stand-in."""
+
+    def __init__(self, loc: Parameter = 0.0, validate_args: bool | None = None) -> None:
+        super().__init__(validate_args, loc=loc, scale=1.0)
+
+    @staticmethod
+    def _kernel(square: Tensor, *shape: Tensor) -> Tensor:
+        return -square.log() / 2
+
+    def _standard(self, shape: torch.Size) -> Tensor:
+        return self._normal(shape)

@@ -1,0 +1,83 @@
+"""Azzalini's skewed distributions."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from ._scalar import Parameter, Scalar, standard_gamma
+from ._special import LOG_2PI, student_log_cdf, student_log_pdf
+
+
+class _Skewed(Scalar):
+    support = constraints.real
+
+    def _delta(self) -> Tensor:
+        return self.skewness / (1 + self.skewness.square()).sqrt()
+
+    def _skew_normal(self, shape: torch.Size) -> Tensor:
+        mixed = self.skewness * self._normal(shape).abs() + self._normal(shape)
+        return mixed / (1 + self.skewness.square()).sqrt()
+
+
+class SkewNormal(_Skewed):
+    """The density (2/σ) φ(z) Φ(λ z) with z = (x − loc)/σ, σ = `scale` and λ = `skewness`."""
+
+    arg_constraints = {
+        "loc": constraints.real,
+        "scale": constraints.positive,
+        "skewness": constraints.real,
+    }
+
+    def __init__(
+        self,
+        loc: Parameter,
+        scale: Parameter,
+        skewness: Parameter,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(validate_args, loc=loc, scale=scale, skewness=skewness)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        z = (value - self.loc) / self.scale
+        tilt = torch.special.log_ndtr(self.skewness * z)
+        return tilt - (z.square() + LOG_2PI) / 2 - (self.scale / 2).log()
+
+    def _sample(self, shape: torch.Size) -> Tensor:
+        return self.loc + self.scale * self._skew_normal(shape)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc + self.scale * self._delta() * math.sqrt(2 / math.pi)
+
+    @property
+    def variance(self) -> Tensor:
+        return self.scale.square() * (1 - 2 / math.pi * self._delta().square())
+
+
+class SkewStudentT(_Skewed):
+    """A `SkewNormal` whose scale is divided by √(χ²/df)."""
+
+    arg_constraints = {"df": constraints.positive, **SkewNormal.arg_constraints}
+
+    def __init__(
+        self,
+        df: Parameter,
+        loc: Parameter,
+        scale: Parameter,
+        skewness: Parameter,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(validate_args, df=df, loc=loc, scale=scale, skewness=skewness)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        z, df = (value - self.loc) / self.scale, self.df.double()
+        tilt = student_log_cdf(df + 1, self.skewness * z * ((df + 1) / (df + z.square())).sqrt())
+        return tilt + student_log_pdf(df, z) - (self.scale / 2).log()
+
+    def _sample(self, shape: torch.Size) -> Tensor:
+        precision = standard_gamma(self.df / 2, shape) / (self.df / 2)
+        return self.loc + self.scale * self._skew_normal(shape) * precision.rsqrt()
