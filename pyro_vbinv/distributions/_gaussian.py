@@ -37,7 +37,9 @@ class PrecisionNormal(TorchDistribution):
 
     def __init__(self, loc: Tensor, precision: Any, validate_args: bool | None = None) -> None:
         self.loc, self._part = loc, slice(0, loc.numel())
-        self._covariance = precision if isinstance(precision, Covariance) else _factor(precision, loc)
+        self._covariance = (
+            precision if isinstance(precision, Covariance) else _factor(precision, loc)
+        )
         super().__init__(torch.Size(), loc.shape, validate_args)
 
     @classmethod

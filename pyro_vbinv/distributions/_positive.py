@@ -71,7 +71,9 @@ class GeneralizedInverseGaussian(Scalar):
 
     @property
     def variance(self) -> Tensor:
-        return (self._moment(2) - self._moment(1) ** 2).nan_to_num(math.inf, math.inf).to(self._dtype)
+        return (
+            (self._moment(2) - self._moment(1) ** 2).nan_to_num(math.inf, math.inf).to(self._dtype)
+        )
 
 
 def check_proper(order: Tensor, a: Tensor, b: Tensor, a_name: str, b_name: str) -> None:
@@ -129,7 +131,9 @@ class BetaPrime(Scalar):
         concentration0: Parameter,
         validate_args: bool | None = None,
     ) -> None:
-        super().__init__(validate_args, concentration1=concentration1, concentration0=concentration0)
+        super().__init__(
+            validate_args, concentration1=concentration1, concentration0=concentration0
+        )
 
     def _log_prob(self, value: Tensor) -> Tensor:
         a, b = self.concentration1.double(), self.concentration0.double()

@@ -123,7 +123,9 @@ class ElasticNet(Symmetric):
         return -l1 * square.sqrt() - l2 * square / 2 - mass.log()
 
     def _standard(self, shape: torch.Size) -> Tensor:
-        return self._signs(shape) * TruncatedNormal(-self.l1 / self.l2, self.l2.rsqrt())._sample(shape)
+        return self._signs(shape) * TruncatedNormal(-self.l1 / self.l2, self.l2.rsqrt())._sample(
+            shape
+        )
 
 
 class Jeffreys(Symmetric):

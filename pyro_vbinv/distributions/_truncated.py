@@ -55,7 +55,11 @@ class TruncatedNormal(Scalar):
     def support(self) -> Any:
         below, above = self.low.isfinite().any(), self.high.isfinite().any()
         if below:
-            return constraints.interval(self.low, self.high) if above else constraints.greater_than_eq(self.low)
+            return (
+                constraints.interval(self.low, self.high)
+                if above
+                else constraints.greater_than_eq(self.low)
+            )
         return constraints.less_than(self.high) if above else constraints.real
 
     def _frame(self, depth: float = 40.0) -> _Frame:
@@ -63,7 +67,9 @@ class TruncatedNormal(Scalar):
         mode = torch.where(loc < low, low, torch.where(loc > high, high, loc))
         slope = (mode - loc) / scale
         reach = scale * 2 * depth / (slope.abs() + (slope.square() + 2 * depth).sqrt())
-        return _Frame(mode, slope, (low - mode).maximum(-reach) / scale, (high - mode).minimum(reach) / scale)
+        return _Frame(
+            mode, slope, (low - mode).maximum(-reach) / scale, (high - mode).minimum(reach) / scale
+        )
 
     def _statistics(self) -> tuple[_Frame, Tensor, Tensor, Tensor]:
         """The frame, and the offset's log mass, mean and variance."""

@@ -161,7 +161,9 @@ class Separable(LinearOperator):
             if x.shape[2] == 1:
                 parts = [x[:, where, 0] @ entries.T for where, entries in tiles]
             else:
-                parts = [entries.expand(len(x), -1, -1).bmm(x[:, where]) for where, entries in tiles]
+                parts = [
+                    entries.expand(len(x), -1, -1).bmm(x[:, where]) for where, entries in tiles
+                ]
             x = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
         return x.reshape(batch, self.shape[adjoint])
 

@@ -33,7 +33,9 @@ class DiagonalPlan(Plan):
         self.squares = [Matrix(squared(rows.operator._matrix())) for rows in system.rows]
 
     def factor(self, weights: Sequence[Tensor]) -> Covariance:
-        precision = self.system.total([a.rmatvec(w[None])[0] for a, w in zip(self.squares, weights)])
+        precision = self.system.total(
+            [a.rmatvec(w[None])[0] for a, w in zip(self.squares, weights)]
+        )
         if not precision.min() > 0:
             raise SingularError(int(precision.argmin()))
         return DiagonalCovariance(self, weights, precision)

@@ -26,8 +26,10 @@ def budget() -> float:
 def require(memory: float, solver: str) -> None:
     """Raise `TooLargeError` if `memory` bytes exceed the budget."""
     if memory > budget():
-        remedy = "fewer probes or a smaller problem" if solver == "iterative" else (
-            'solver="iterative", or solver="auto" to get an exact one wherever it fits'
+        remedy = (
+            "fewer probes or a smaller problem"
+            if solver == "iterative"
+            else ('solver="iterative", or solver="auto" to get an exact one wherever it fits')
         )
         raise TooLargeError(
             f'solver="{solver}" needs about {memory / 2**30:,.1f} GiB of memory for this problem, '

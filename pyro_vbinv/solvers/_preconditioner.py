@@ -86,7 +86,9 @@ class Preconditioner:
         total = -2 * self.scale.log().sum()
         if self.spectrum is None:
             return total
-        return total + len(self.scale) * torch.fft.irfftn(self.spectrum.log(), self.grid).flatten()[0]
+        return (
+            total + len(self.scale) * torch.fft.irfftn(self.spectrum.log(), self.grid).flatten()[0]
+        )
 
 
 def _typical(weight: Tensor) -> Tensor:

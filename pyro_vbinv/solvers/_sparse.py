@@ -63,7 +63,7 @@ class Sparse(Solver):
             separator = min(separator, size / 4)
         else:
             separator, degree = 0.0, min(degree, _typical_degree(system))
-        flops = 40 * separator**3 + size * degree**2 / 2 + 100 * pairs 
+        flops = 40 * separator**3 + size * degree**2 / 2 + 100 * pairs
         flops += 2e7 + size * wide * (4 * wide + 200)
         return Cost(flops, 60 * size * degree + 100 * separator**2 + 24 * pairs + 32 * size * wide)
 

@@ -126,7 +126,9 @@ class Tree:
             pivots[slot, : stop - first] = self.order[first:stop]
             boundary[slot, : shapes[k][1]] = self.order[self.boundary[k]]
             row = self._local(k, self.columns.indices[self._span(k)], s)
-            column = np.repeat(np.arange(stop - first), np.diff(self.columns.indptr[first : stop + 1]))
+            column = np.repeat(
+                np.arange(stop - first), np.diff(self.columns.indptr[first : stop + 1])
+            )
             entries.append(self.columns.data[self._span(k)])
             places.append((slot * front + row) * front + column)
         slots, empty = np.nonzero(pivots == spare)

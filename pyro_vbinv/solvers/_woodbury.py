@@ -126,7 +126,10 @@ class SplitCovariance(Covariance):
     ) -> None:
         super().__init__(plan.system, weights)
         self.wide, self.base, self.update = plan.wide, base, update
-        self.magnitude, self.sign = weight.abs().clamp(min=1e-200).sqrt(), 1 - 2 * (weight < 0).to(FLOAT)
+        self.magnitude, self.sign = (
+            weight.abs().clamp(min=1e-200).sqrt(),
+            1 - 2 * (weight < 0).to(FLOAT),
+        )
         self.images = base.solve(update).mul_(self.magnitude[:, None])
         self.gram = (self.images @ update.T).mul_(self.magnitude)
         capacitance = self.gram + torch.diag(self.sign)
@@ -175,7 +178,9 @@ class SplitCovariance(Covariance):
 
     def root(self, noise: Tensor, adjoint: bool = False) -> Tensor:
         if adjoint:
-            return self.base.root(noise - noise @ self.images.T @ self._root_core @ self.update, True)
+            return self.base.root(
+                noise - noise @ self.images.T @ self._root_core @ self.update, True
+            )
         x = self.base.root(noise)
         return x - x @ self.update.T @ self._root_core.T @ self.images
 

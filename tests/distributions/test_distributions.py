@@ -89,7 +89,9 @@ def test_precision_normal_equals_the_multivariate_normal():
     draws = ours.sample((20_000,))
     torch.testing.assert_close(ours.log_prob(draws), theirs.log_prob(draws.flatten(1)))
     torch.testing.assert_close(ours.covariance_matrix, theirs.covariance_matrix)
-    torch.testing.assert_close(draws.flatten(1).T.cov(), theirs.covariance_matrix, rtol=0, atol=0.02)
+    torch.testing.assert_close(
+        draws.flatten(1).T.cov(), theirs.covariance_matrix, rtol=0, atol=0.02
+    )
 
 
 def test_chain_without_coupling_is_half_normal():

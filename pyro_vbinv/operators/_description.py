@@ -1,0 +1,83 @@
+"""Operators as trees of plain values and arrays, for saving. The kinds are part of the format."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import scipy.sparse as sp
+
+from ._algebra import Adjoint, Batched, Product, Scaled, Sum
+from ._base import LinearOperator
+from ._convolution import Convolution
+from ._differences import Differences
+from ._matrices import Identity, Matrix, Selection, Separable
+
+
+def _describe_matrix(matrix: Any) -> Any:
+    if not sp.issparse(matrix):
+        return matrix
+    csr = sp.csr_matrix(matrix)
+    return {"shape": csr.shape, "data": csr.data, "indices": csr.indices, "indptr": csr.indptr}
+
+
+def _restore_matrix(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return entry.numpy()
+    parts = tuple(entry[key].numpy() for key in ("data", "indices", "indptr"))
+    matrix = sp.csr_matrix(parts, shape=tuple(entry["shape"]))
+    matrix.check_format()
+    return matrix
+
+
+def describe(op: LinearOperator) -> list[Any]:
+    """[kind, *arguments]. A user's function cannot be saved, so its matrix is."""
+    own = type(op).__module__.startswith(__package__)  # a subclass may act otherwise
+    match op if own else None:
+        case Identity():
+            return ["identity", op.input_shape]
+        case Selection() as s:
+            return ["selection", s.index, s.input_shape]
+        case Separable() as s:
+            return ["separable", [_describe_matrix(factor) for factor in s.factors]]
+        case Convolution() as c:
+            return ["convolution", c.psf, c.input_shape, c.boundary]
+        case Differences() as d:
+            mask = None if d.region is None else (d.region.index >= 0).reshape(d.grid)
+            return ["differences", d.grid, d.order, d.diagonals, mask]
+        case Scaled() as s:
+            return ["scaled", describe(s.inner), s.factor]
+        case Batched() as b:
+            return ["batched", describe(b.inner), b.count]
+        case Adjoint() as a:
+            return ["adjoint", describe(a.inner)]
+        case Product() as p:
+            return ["product", describe(p.outer), describe(p.inner)]
+        case Sum() as s:
+            return ["sum", [describe(term) for term in s.terms]]
+    if not isinstance(op, Matrix) and op._nonzeros() > 2e8:
+        raise ValueError(
+            f"{op!r} is matrix-free and too large to save as a matrix. Write it with "
+            "vb.operators, or save the arrays of mean(), std() and sample() instead."
+        )
+    return ["matrix", _describe_matrix(op._matrix())]
+
+
+def restore(description: list[Any]) -> LinearOperator:
+    """The inverse of `describe`, as a map between flat vectors."""
+    kind, *args = description
+    builders: dict[str, Any] = {
+        "identity": lambda shape: Identity(tuple(shape)),
+        "selection": lambda index, shape: Selection(index, tuple(shape)),
+        "separable": lambda factors: Separable([_restore_matrix(factor) for factor in factors]),
+        "convolution": Convolution,
+        "differences": lambda grid, order, both, mask: Differences(
+            grid, order, diagonals=both, mask=mask
+        ),
+        "scaled": lambda inner, factor: Scaled(restore(inner), factor),
+        "batched": lambda inner, count: Batched(restore(inner), count),
+        "adjoint": lambda inner: Adjoint(restore(inner)),
+        "product": lambda outer, inner: Product(restore(outer), restore(inner)),
+        "sum": lambda terms: Sum([restore(term) for term in terms]),
+        "matrix": lambda entry: Matrix(_restore_matrix(entry)),
+    }
+    return builders[kind](*args)

@@ -1,0 +1,44 @@
+"""A Newton step under box constraints (Arridge, Ito, Jin and Zhang, Remark 3.5)."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ._cg import conjugate_gradients
+from ._contract import Covariance
+
+
+def box_step(covariance: Covariance, gradient: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Maximise gradientᵀd − dᵀQd/2 over low ≤ d ≤ high, by projected Newton steps.
+
+    Clipping the free step is not enough: it is wrong wherever unknowns are correlated.
+    """
+    system, weights = covariance.system, covariance.weights
+    diagonal = system.diagonal(weights)
+
+    def value(d: Tensor) -> Tensor:
+        return d @ (gradient - system.times(weights, d[None])[0] / 2)
+
+    step, best = torch.zeros_like(gradient), gradient.new_zeros(())
+    for _ in range(30):
+        slope = gradient - system.times(weights, step[None])[0]
+        # An unknown is held if even a small step along its own slope would leave the box.
+        nudged = step + 1e-3 * slope / diagonal
+        free = (nudged > low) & (nudged < high)
+        newton = conjugate_gradients(
+            lambda x, free=free: free * system.times(weights, x),  # type: ignore[misc]
+            lambda r, free=free: free * covariance.solve(r),  # type: ignore[misc]
+            (free * slope)[None],
+            1e-8,
+            max_iter=200,
+        ).x[0]
+        direction = torch.where(free, newton, slope / diagonal)
+        for halvings in range(40):
+            trial = (step + direction / 2**halvings).clamp(low, high)
+            if (gain := value(trial) - best) >= 0:
+                step, best = trial, best + gain
+                break
+        if gain <= 1e-12 * best:
+            break
+    return step

@@ -1,0 +1,105 @@
+"""Unwrap a site's distribution and refuse bad data, naming the site."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.distributions.torch_distribution import ExpandedDistribution
+from torch import Tensor
+from torch.distributions import constraints
+
+from ..operators._arrays import FLOAT, as_tensor
+from ._forms import NotConjugateError
+from ._symbolic import Symbolic, plain, widen
+
+
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Turn validation off, then put back both Pyro's setting and torch's."""
+    torch_default = torch.distributions.Distribution._validate_args
+    try:
+        with pyro.validation_enabled(False):
+            yield
+    finally:
+        torch.distributions.Distribution.set_default_validate_args(torch_default)
+
+
+def unwrap(message: dict[str, Any]) -> tuple[Any, Tensor]:
+    """The innermost distribution, and each element's count from masks and `poutine.scale`."""
+    distribution, count = message["fn"], torch.ones((), dtype=FLOAT)
+    factors = [(message["mask"], distribution), (message["scale"], distribution)]
+    wrappers = (torch.distributions.Independent, dist.MaskedDistribution, ExpandedDistribution)
+    while isinstance(distribution, wrappers):
+        factors.append((getattr(distribution, "_mask", None), distribution))
+        distribution = distribution.base_dist
+    for factor, level in factors:
+        if isinstance(factor, Symbolic):
+            raise NotConjugateError(
+                f"Site '{message['name']}' has a mask or a poutine.scale that depends on a latent "
+                "site. Make it constant."
+            )
+        if factor is not None:
+            factor = widen(as_tensor(factor, f"The mask of site '{message['name']}'"))
+            count = count * factor[(..., *[None] * len(level.event_shape))]
+    return distribution, count
+
+
+def clean_data(name: str, data: Any, outer: Any, count: Tensor) -> Tensor:
+    """The data as a tensor, with masked entries replaced by one that is valid."""
+    value = as_tensor(data, f"The data at site '{name}'")
+    if isinstance(value, Symbolic):
+        return value
+    value, wanted = value.detach(), outer.batch_shape + outer.event_shape
+    try:
+        shape = torch.broadcast_shapes(value.shape, wanted, count.shape)
+        events = len(outer.event_shape)
+        fits = shape.numel() == value.numel() and shape[len(shape) - events :] == outer.event_shape
+    except RuntimeError:
+        shape, fits = wanted, False
+    if not fits and value.dim():
+        raise ValueError(
+            f"Site '{name}' has data of shape {tuple(value.shape)}, but its distribution has shape "
+            f"{tuple(wanted)} and its mask {tuple(count.shape)}. Reshape so that they agree."
+        )
+    value, used = value.expand(shape), (count > 0).expand(shape).to(value.device)
+    if bad := int((used & ~value.isfinite()).sum()):
+        raise ValueError(
+            f"The data at site '{name}' contain NaN or infinity in {bad} of {value.numel()} "
+            "entries. If they are missing, mask them: `with poutine.mask(mask=y.isfinite())`, or "
+            "`.mask(y.isfinite())` before `.to_event(...)`."
+        )
+    if not used.all():
+        value = torch.where(used, value, value[used][0] if used.any() else 1.0)
+    return value
+
+
+def check_support(name: str, distribution: Any, value: Tensor, count: Tensor) -> None:
+    """Refuse data outside the distribution's support."""
+    support = distribution.support
+    inside = plain(support.check(plain(value))).cpu()
+    if not support.event_dim and not (inside | (count == 0)).all():
+        wanted = "non-negative whole numbers in range" if support.is_discrete else f"in {support}"
+        raise ValueError(
+            f"The data at site '{name}' must be {wanted} for a {type(distribution).__name__}. "
+            "Correct or mask the other entries, or use another likelihood."
+        )
+
+
+def check_parameters(name: str, distribution: Any, count: Tensor) -> None:
+    """Do the validation that tracing turns off."""
+    for parameter, constraint in getattr(distribution, "arg_constraints", {}).items():
+        value = plain(vars(distribution).get(parameter))
+        if isinstance(value, Tensor) and not constraints.is_dependent(constraint):
+            valid = constraint.check(value).cpu()
+            if not valid.all() and not (valid.shape == count.shape and valid[count > 0].all()):
+                raise ValueError(
+                    f"Site '{name}': `{parameter}` is NaN or outside {constraint}. Check the "
+                    "constants that enter it."
+                )
+    if inner := vars(distribution).get("base") or vars(distribution).get("base_dist"):
+        check_parameters(name, inner, count)

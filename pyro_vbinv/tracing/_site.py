@@ -1,0 +1,169 @@
+"""One sample statement, as the builder of a fragment sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..operators import LinearOperator
+from ..operators._algebra import compact
+from ..operators._arrays import FLOAT
+from ._forms import Formula, Link, Monomial, NotConjugateError, Opaque, Power
+from ._linear import as_affine
+from ._symbolic import Symbolic, quoted, widen
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """Rows z = Σ terms[site] · site + offset, all flat."""
+
+    terms: Mapping[str, LinearOperator]
+    offset: Tensor
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A sample statement whose value and parameters are symbolic.
+
+    Combine them with ordinary torch code, then ask for the result as `rows`, a `scale` or a
+    `parameter`. Each is broadcast to `shape` and flattened. Anything that does not fit raises
+    `NotConjugateError`.
+
+    Attributes:
+        name: The site's name.
+        distribution: Its distribution, out of any `to_event`, `expand` or `mask` wrapper.
+        value: The data, or the latent value.
+        count: How often each element's density counts: zero where it is masked.
+        observed: Whether `value` is data.
+        collapsed: Whether the guide was asked to integrate mixing variables out.
+    """
+
+    name: str
+    distribution: Any
+    value: Tensor
+    count: Tensor
+    observed: bool
+    collapsed: bool = False
+    _latents: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.value.shape
+
+    @property
+    def is_hyperparameter(self) -> bool:
+        """Whether the site is latent but not one of the Gaussian unknowns."""
+        return not self.observed and isinstance(self.value, Symbolic) and not self.value.linear
+
+    def refusal(self, cause: str, remedy: str) -> NotConjugateError:
+        """An error that names this site."""
+        kind = type(self.distribution).__name__
+        return NotConjugateError(f"Site '{self.name}' ({kind}): {cause}. {remedy}")
+
+    def _misfit(self, value: Any, what: str, wanted: str, remedy: str) -> NotConjugateError:
+        form, sites = value.form, quoted(value.sites)
+        if isinstance(form, Opaque) and form.operation:
+            cause = f"{what} depends on {sites} through `{form.operation}`, so it is not {wanted}"
+            return self.refusal(cause, form.remedy or remedy)
+        through = f" through `{form.function}`" if isinstance(form, Link) else ""
+        return self.refusal(f"{what} depends on {sites}{through} and is not {wanted}", remedy)
+
+    def _spread(self, value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            value = torch.tensor(value, dtype=FLOAT)
+        return value if value.shape == self.shape else value.expand(self.shape)
+
+    def constant(self, value: Any, what: str = "a parameter") -> Tensor:
+        """A known value: flat, or one number if all elements agree."""
+        if isinstance(value, Symbolic):
+            raise self._misfit(value, what, "constant", "Give it a fixed value.")
+        return compact(widen(self._spread(value)).to(FLOAT)).clone()
+
+    def shifted_rows(self, value: Any, what: str = "its mean") -> tuple[Linear, Tensor | None]:
+        """An affine value as rows, and any added term that depends on hyperparameters alone."""
+        form = as_affine(self._spread(value))
+        if form is None:
+            raise self._misfit(
+                value,
+                what,
+                "linear in the unknowns",
+                "Use only linear operations on them, or fit this model with SVI or NUTS.",
+            )
+        offset = torch.where(self.count > 0, form.offset, 0.0).reshape(-1)
+        if not offset.isfinite().all():
+            raise ValueError(
+                f"Site '{self.name}': {what} contains NaN or infinity. Check the constants that "
+                "enter it, or mask those elements with poutine.mask."
+            )
+        return Linear(form.terms, offset), form.shift
+
+    def rows(self, value: Any, what: str = "its mean") -> Linear:
+        """A value that is affine in the Gaussian sites."""
+        rows, shift = self.shifted_rows(value, what)
+        if shift is not None:
+            remedy = "Give an unknown that enters there a prior on the real line, such as Normal."
+            raise self._misfit(shift, what, "linear in Gaussian sites", remedy)
+        return rows
+
+    def residual(self) -> Tensor:
+        """The value less the distribution's `loc`, in float64."""
+        return self.value.double() - self.distribution.loc.double()
+
+    def scale(self, value: Any, what: str = "its scale") -> Monomial:
+        """A product of powers of positive sites, or any function of point estimates."""
+        if not isinstance(value, Symbolic):
+            return Monomial(self.constant(value))
+        value = self._spread(value)
+        if isinstance(value.form, Monomial):
+            powers = {n: self._flat(n, power) for n, power in value.form.powers.items()}
+            return Monomial(compact(value.form.coefficient), powers)
+        if not value.linear and all(self._latents[name].point for name in value.sites):
+            return Monomial(torch.ones((), dtype=FLOAT), {}, ((self.parameter(value), 1.0),))
+        raise self._misfit(
+            value,
+            what,
+            "a product of powers of positive sites",
+            "Sample the scale itself from a positive distribution (LogNormal in place of the "
+            "exp of a Normal), or name its sites in point_estimate=.",
+        )
+
+    def _flat(self, name: str, power: Power) -> Power:
+        assert power.elements is not None
+        index, size = power.elements.reshape(-1), self._latents[name].shape.numel()
+        whole = len(index) == size and index.equal(torch.arange(size))
+        return Power(None if whole or (size == 1 and not index.any()) else index, power.exponent)
+
+    def parameter(self, value: Any, what: str = "a parameter", tail: int = 0) -> Formula:
+        """A constant, or any function of point estimates and of one-element latent sites.
+
+        The last `tail` dimensions are kept, after the flattened ones.
+        """
+        extra = tuple(value.shape[value.dim() - tail :]) if tail else ()
+
+        def flat(tensor: Tensor) -> Tensor:
+            if tensor.numel() == 1 and not extra:
+                return tensor.reshape(())
+            return tensor.expand(shape + extra).reshape(-1, *extra)
+
+        shape = tuple(self.shape)
+        if not isinstance(value, Symbolic):
+            constant = flat(widen(value).to(FLOAT).clone()) if tail else self.constant(value)
+            return Formula(frozenset(), lambda values: constant)
+        latents = [self._latents[name] for name in value.sites]
+        if value.linear or any(not s.point and s.shape.numel() > 1 for s in latents):
+            raise self._misfit(
+                value,
+                what,
+                "a function of a few hyperparameters",
+                "Fix it, make it a pyro.param or a one-element site of its own, or name its "
+                "sites in point_estimate=.",
+            )
+        replay = value.replay
+        return Formula(value.sites, lambda values: flat(replay(values).to(FLOAT)))
