@@ -1,0 +1,144 @@
+"""Update one Gaussian block from its rows' messages. See guides/gaussian.md."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..solvers._box import box_step
+from ..solvers._contract import Covariance
+from ..tracing._site import Linear
+from ._beliefs import Beliefs, Gaussian, Moments
+from ._block import Block
+from ._graph import FactorGraph
+from .fragments._base import Fragment
+
+_NEWTON_STEPS = 3
+
+
+class Quadratic(NamedTuple):
+    """A message as the function shift · z − weight · z²/2 of each row."""
+
+    weight: Tensor
+    shift: Tensor
+
+
+Messages = Mapping[Linear, Quadratic]
+
+
+def collect(fragments: Iterable[Fragment], q: Beliefs) -> dict[Linear, Quadratic]:
+    """These fragments' messages, with masks and counts applied."""
+    messages = {}
+    for fragment in dict.fromkeys(fragments):
+        for rows, message in zip(fragment.rows, fragment.messages(q), strict=True):
+            weight, gradient = (fragment._counted(part).expand(len(rows)) for part in message)
+            messages[rows] = Quadratic(weight, torch.addcmul(gradient, weight, q.rows(rows).mean))
+    return messages
+
+
+def update_block(
+    graph: FactorGraph,
+    index: int,
+    q: Beliefs,
+    messages: Messages,
+    weights: Mapping[Linear, Tensor],
+    first: bool,
+) -> Beliefs:
+    """Take the covariance from `weights`, then move the mean uphill.
+
+    For conjugate rows one Newton step is exact. Other rows are asked for their true gradient
+    in a few steps with a line search, except in the `first` sweep, which has no mean to ask at.
+    """
+    block, old = graph.blocks[index], q.gaussians[index]
+    covariance = block.choice.plan.factor([weights[rows] for rows in block.rows])
+    curved = (
+        []
+        if first or block.support is not None
+        else [f for f in block.owners.values() if not f.conjugate]
+    )
+
+    def settle(location: Tensor) -> Gaussian:
+        if block.point:
+            return replace(block.at(location, block.operators), weights=covariance.weights)
+        return block.around(location, covariance)
+
+    if not curved:
+        means = _means(block, q, old)
+        step = _step(block, covariance, old.location, _slopes(block, messages, means))
+        return q.with_gaussian(index, settle(old.location + step))
+    q = q.with_gaussian(index, settle(old.location))
+    for _ in range(_NEWTON_STEPS):
+        moved = _search(graph, index, q, covariance, messages, curved)
+        if moved is None:
+            break
+        q = moved
+    return q
+
+
+def _means(block: Block, q: Beliefs, own: Gaussian) -> list[Tensor]:
+    """The rows' means with this block at its location, which truncation sets apart from its mean."""
+    means = [replace(q, guesses={}).rows(rows).mean for rows in block.rows]
+    if own.location is own.mean:
+        return means
+    gap = (own.location - own.mean)[None]
+    return [mean + operator.matvec(gap)[0] for mean, operator in zip(means, block.operators)]
+
+
+def _slopes(block: Block, messages: Messages, means: Sequence[Tensor]) -> list[Tensor]:
+    slopes = []
+    for (rows, fragment), operator, mean in zip(block.owners.items(), block.operators, means):
+        if block.centre is not None and not fragment.observed:
+            mean = mean - operator.matvec(block.centre[None])[0]
+        slopes.append(torch.addcmul(messages[rows].shift, messages[rows].weight, mean, value=-1))
+    return slopes
+
+
+def _step(block: Block, covariance: Covariance, at: Tensor, slopes: Sequence[Tensor]) -> Tensor:
+    parts = [operator.rmatvec(slope[None])[0] for operator, slope in zip(block.operators, slopes)]
+    gradient = block.choice.plan.system.total(parts)
+    if block.box is None:
+        return covariance.newton_step(gradient)
+    return box_step(covariance, gradient, block.box[0] - at, block.box[1] - at)
+
+
+def _search(
+    graph: FactorGraph,
+    index: int,
+    q: Beliefs,
+    covariance: Covariance,
+    messages: Messages,
+    curved: Sequence[Fragment],
+) -> Beliefs | None:
+    """One safeguarded Newton step at fixed covariance, or None if there is nothing to gain."""
+    block, own = graph.blocks[index], q.gaussians[index]
+    current = {**messages, **collect(curved, q)}
+    slopes = _slopes(block, current, [q.rows(rows).mean for rows in block.rows])
+    step = _step(block, covariance, own.location, slopes)
+    moves = [operator.matvec(step[None])[0] for operator in block.operators]
+    sums = []  # slope and curvature along the step: of all rows, and of the conjugate ones
+    for (rows, fragment), slope, move in zip(block.owners.items(), slopes, moves):
+        pair = torch.stack([slope @ move, current[rows].weight @ move.square()])
+        sums.append(torch.cat([pair, pair * fragment.conjugate]))
+    slope, curvature, flat_slope, flat_curvature = block.choice.plan.system.total(sums).tolist()
+    if not slope > 1e-24 * block.size:
+        return None
+    before = float(graph.group.sum(graph.bound(q, curved)))
+    length = slope / curvature if curvature > 0 else 1.0
+    length = min(length, 2.0 if block.box is None else 1.0)
+    for _ in range(60):
+        mean = own.mean + length * step
+        rows = {
+            r: Moments(own.rows[r].mean + length * move, own.rows[r].variance)
+            for r, move in zip(block.rows, moves)
+        }
+        moved = q.with_gaussian(index, replace(own, mean=mean, location=mean, rows=rows))
+        gain = float(graph.group.sum(graph.bound(moved, curved))) - before
+        gain += length * (flat_slope - length * flat_curvature / 2)
+        if gain >= -1e-13 * (abs(before) + block.size):
+            return moved
+        length /= 2
+    return None

@@ -1,0 +1,171 @@
+"""The Pyro guide."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.infer.autoguide import AutoGuide
+from torch import Tensor
+
+from ..solvers._choice import as_solver
+from ..solvers._contract import Solver
+from ..solvers._group import Group
+from ..tracing._checks import unvalidated
+from ._approximation import Approximation, stand_in
+from ._elementwise import Elementwise
+from ._explain import explain
+from ._fit import Fit, fingerprint, read
+from ._marginals import Point
+from ._options import FitWarning, Options
+from ._sweep import Breakdown
+
+
+class AutoConjugate(AutoGuide):
+    """A guide that reads the model and assembles closed-form updates for it. Fit it with `CAVI`.
+
+    Example:
+        >>> guide = AutoConjugate(model)
+        >>> posterior = CAVI(model, guide).run(y)
+
+    Args:
+        model: A Pyro model.
+        solver: `"auto"`, `"dense"`, `"dual"`, `"sparse"`, `"low_rank"`, `"diagonal"`,
+            `"iterative"`, or one of `vb.solvers` with its options.
+        collapsed: Integrate the mixing variables of marginal-form priors and noise models out.
+            Error bars are then closer to exact, and the fit somewhat slower.
+        point_estimate: Sites to maximise over in place of giving them a q.
+        init: Starting means by site name, or a `Posterior` from which to warm-start.
+        factorize: Give each Gaussian site a q of its own. By default they share one.
+        bounds: `{site: (low, high)}`, box constraints on a Gaussian site's mean.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        solver: str | Solver = "auto",
+        collapsed: bool = False,
+        point_estimate: Iterable[str] = (),
+        init: Any = None,
+        factorize: bool = False,
+        bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    ) -> None:
+        if not callable(model):
+            raise TypeError(f"model must be a Pyro model function; got {type(model).__name__}.")
+        if not (init is None or isinstance(init, Mapping) or hasattr(init, "_q")):
+            raise TypeError("init must map site names to starting means, or be a Posterior.")
+        super().__init__(model)
+        points = frozenset([point_estimate] if isinstance(point_estimate, str) else point_estimate)
+        self._options = Options(as_solver(solver), collapsed, points, factorize, init, bounds or {})
+        self._fit: Fit | None = None
+        self._arguments: Any = None
+        self._cached: tuple[Any, Approximation] | None = None
+
+    def _prepare(self, args: Any, kwargs: Any, reread: bool, group: Group | None = None) -> Fit:
+        """The fit for these data: the one under way if they are the same, else a new one."""
+        key = fingerprint((args, kwargs))
+        same = self._fit is not None and self._arguments is not None and key == self._arguments[0]
+        if reread or not same or self._fit is None:
+            options = self._options if group is None else replace(self._options, group=group)
+            fit = read(self.model, args, kwargs, options)[1]
+            old = self._fit
+            if (
+                old is None
+                or old.signature != fit.signature
+                or options.group.size + old.graph.group.size > 2
+            ):
+                self._fit = fit
+            self._arguments = key, args, kwargs  # holding them keeps their ids unique
+        assert self._fit is not None
+        return self._fit
+
+    def _approximation(self, args: Any, kwargs: Any) -> tuple[Fit, Approximation]:
+        if self._fit is None or not self._fit.started:
+            fit = (
+                self._fit
+                if self._fit and not (args or kwargs)
+                else self._prepare(args, kwargs, False)
+            )
+            try:
+                fit.ascent.advance(accelerate=False)
+            except Breakdown as failure:
+                raise failure.error from None
+            warnings.warn(
+                "The guide has not been fitted, and shows its first sweep. Fit it with "
+                "vb.CAVI(model, guide).run(...).",
+                FitWarning,
+                stacklevel=3,
+            )
+        assert self._fit is not None
+        if self._cached is None or self._cached[0] is not self._fit.q:
+            self._cached = self._fit.q, Approximation.of(self._fit.graph, self._fit.q)
+        return self._fit, self._cached[1]
+
+    def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Sample every latent site from the fitted q. The arguments matter only before a fit."""
+        fit, q = self._approximation(args, kwargs)
+        latents = {name: fit.graph.latents[name] for name in q.sampled}
+        values = {}
+        for i, joint in enumerate(q.joints):
+            if joint.factory is None:
+                whole = joint.mean
+            else:
+                name = f"_{self._pyro_name}_gaussian_{i}"
+                whole = pyro.sample(name, joint.whole(), infer={"is_auxiliary": True})
+            values.update({name: whole[..., part] for name, part in joint.parts.items()})
+        frames = {frame.name: frame for latent in latents.values() for frame in latent.frames}
+        plates = {name: pyro.plate(name, f.size, dim=f.dim) for name, f in frames.items()}
+        result = {}
+        for name, latent in latents.items():
+            like, marginal = (
+                stand_in(latent.shape, latent.dtype, latent.device),
+                q.marginals.get(name),
+            )
+            if marginal is None or isinstance(marginal, Point):
+                flat = marginal.value if marginal else values.get(name, like.flatten())
+                # Outer plates' dimensions end in ones, which the site's own batch takes over.
+                shape = torch.broadcast_shapes(
+                    flat.shape[:-1] + (1,) * latent.event_dim, latent.shape
+                )
+                fn = dist.Delta(flat.reshape(shape).to(like, copy=True), event_dim=latent.event_dim)
+            else:
+                fn = Elementwise(marginal, like).to_event(latent.event_dim)
+            with ExitStack() as stack:
+                for frame in latent.frames:
+                    stack.enter_context(plates[frame.name])
+                result[name] = pyro.sample(name, fn)
+        if fit.graph.missing:  # values left out by obs_mask follow the model given the rest
+            with poutine.block(expose=list(fit.graph.missing)), unvalidated():
+                poutine.condition(self.model, result)(*args, **kwargs)
+        return result
+
+    def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Each latent site's marginal medians."""
+        return {name: value[0] for name, value in self.quantiles([0.5], *args, **kwargs).items()}
+
+    def quantiles(self, quantiles: Sequence[float], *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Each latent site's marginal quantiles, stacked along a new first dimension."""
+        if not all(0 < level < 1 for level in quantiles):
+            raise ValueError(f"quantiles must lie between 0 and 1; got {quantiles}.")
+        q = self._approximation(args, kwargs)[1]
+        return {name: q.shaped(name, q.quantiles(name, quantiles)) for name in q.sampled}
+
+    def explain(self, *args: Any, **kwargs: Any) -> str:
+        """Print and return each site's q family and rule, and the solver with the reason for it.
+
+        Before a fit, pass the model's arguments.
+        """
+        fit = (
+            self._fit if self._fit and not (args or kwargs) else self._prepare(args, kwargs, False)
+        )
+        text = explain(fit)
+        print(text)
+        return text

@@ -1,0 +1,150 @@
+"""Starting values, taken from the data's scale so that a change of units changes nothing else."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..operators._arrays import FLOAT, as_constant, fixed_noise, rms
+from ..tracing._forms import Monomial
+from ..tracing._site import Linear
+from ..tracing._trace import Role
+from ._beliefs import Beliefs, Moments
+from ._graph import FactorGraph
+from ._marginals import Bell, Marginal, Point
+from ._options import check_names
+from .fragments._base import Fragment
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The rough magnitude of each Gaussian site and of each set of rows."""
+
+    sites: dict[str, float]
+    rows: dict[Linear, float]
+
+
+def magnitudes(graph: FactorGraph) -> Sizes:
+    """Work back from the data through the operators."""
+    sizes, group = Sizes({}, {}), graph.group
+
+    def size(values: Tensor) -> float:
+        return math.sqrt(group.mean(values.square()))
+
+    fragments = sorted(reversed(graph.fragments), key=lambda fragment: not fragment.observed)
+    for fragment in fragments:
+        for rows in fragment.rows:
+            gains = {}
+            for name, operator in rows.terms.items():
+                probes = torch.cat(
+                    [fixed_noise(1, n := operator.shape[1]), torch.ones(1, n, dtype=FLOAT)]
+                )
+                gains[name] = max(size(image) for image in operator.matvec(probes))
+            known = [
+                sizes.sites[name] * gain for name, gain in gains.items() if name in sizes.sites
+            ]
+            signal = max(known, default=0.0)
+            sizes.rows[rows] = _PRIOR_SHARE * signal
+            target = fragment._target() if fragment.observed else None
+            if target is not None:
+                target = target[(fragment.count > 0).expand(len(target))]
+                signal = size(target) or signal
+                # Neighbouring data differ by at least the noise, and often by little more.
+                roughness = min(size(target.diff()) / 2**0.5, size(target - group.mean(target)))
+                sizes.rows[rows] = _NOISE_SHARE * (roughness or signal)
+            sizes.rows[rows] = sizes.rows[rows] or 1.0
+            for name, gain in gains.items():
+                if signal and gain:
+                    sizes.sites.setdefault(name, signal / gain)
+    return sizes
+
+
+_PRIOR_SHARE = 0.3
+_NOISE_SHARE = 0.5
+
+
+def _given(graph: FactorGraph, init: Mapping[str, Any]) -> dict[str, Tensor]:
+    check_names("init", init, graph.latents)
+    values = {}
+    for name, value in init.items():
+        latent, value = graph.latents[name], as_constant(value, f"init['{name}']")
+        try:
+            value = value.expand(latent.shape)
+        except RuntimeError:
+            raise ValueError(
+                f"init['{name}'] has shape {tuple(value.shape)}; the site has {tuple(latent.shape)}."
+            ) from None
+        inside = latent.bounds.unconstrain(value.flatten()).isfinite().all()
+        if latent.role is not Role.GAUSSIAN and not inside:
+            raise ValueError(f"init['{name}'] must lie strictly inside {latent.support}.")
+        values[name] = value.flatten()
+    return values
+
+
+def _balance(graph: FactorGraph, values: dict[str, Tensor], scale: Monomial, target: float) -> None:
+    """Set the most global free site of `scale` so that it is about `target`; others to one."""
+    free = [name for name in scale.powers if name not in values]
+    for name in free:
+        values[name] = graph.latents[name].value.flatten().to(FLOAT)
+    if free and not scale.formulas:
+        name = min(free, key=lambda name: len(values[name]))
+        logs = Beliefs({n: Point(values[n]) for n in scale.powers}).log(scale)
+        gap = math.log(target) - graph.group.mean(logs[logs.isfinite()])
+        wanted = values[name] * math.exp(max(-600, min(600, gap / scale.powers[name].exponent)))
+        bounds = graph.latents[name].bounds
+        free_form = bounds.unconstrain(wanted)
+        values[name] = torch.where(free_form.isfinite(), wanted, values[name])
+
+
+def start(graph: FactorGraph, sizes: Sizes, init: Mapping[str, Any]) -> Beliefs:
+    """Point masses for every site, and guessed moments from which the first messages come."""
+    values = {n: site.value.flatten() for n, site in graph.latents.items() if site.is_param}
+    values.update(_given(graph, init))
+    q = Beliefs({})
+    for i, block in enumerate(graph.blocks):
+        parts = [values.get(n, 0 * site.value.flatten()) for n, site in block.latents.items()]
+        mean = torch.cat(parts).to(FLOAT)
+        q = q.with_gaussian(i, block.at(mean if block.box is None else mean.clamp(*block.box)))
+    guesses: dict[Linear, Moments] = {}
+    late = {name for block in graph.blocks if block.late for name in block.parts}
+    for fragment in reversed(graph.fragments):
+        spreads = [
+            _guess(fragment, rows, q, sizes, set(init), late, guesses) for rows in fragment.rows
+        ]
+        if (balance := fragment._balance(spreads[0] if spreads else 1.0)) is not None:
+            _balance(graph, values, *balance)
+    marginals: dict[str, Marginal] = {}
+    for name in graph.scales + graph.shapes:
+        latent = graph.latents[name]
+        value = values.get(name, latent.value.flatten()).to(FLOAT)
+        marginals[name] = Point(value)
+        if name in graph.shapes and not graph.is_point(name):
+            spread = torch.full_like(value, 0.3)
+            marginals[name] = Bell(latent.bounds.unconstrain(value), spread, latent.bounds)
+    return replace(q, marginals=marginals, guesses=guesses)
+
+
+def _guess(
+    fragment: Fragment,
+    rows: Linear,
+    q: Beliefs,
+    sizes: Sizes,
+    given: set[str],
+    late: set[str],
+    guesses: dict[Linear, Moments],
+) -> float:
+    """Enter the rows' first moments in `guesses`, and return their spread."""
+    spread = sizes.rows[rows]
+    guess = fragment._guess(rows, spread)
+    if rows.terms and rows.terms.keys() <= given - late:
+        mean = q.rows(rows).mean
+        spread = max(rms(mean), 1e-3 * spread) if fragment.conjugate else spread
+        guess = Moments(mean, mean.new_full((), 0.01 * spread**2))
+    if not rows.terms.keys() <= late:
+        guesses[rows] = guess
+    return spread

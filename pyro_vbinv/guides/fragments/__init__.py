@@ -1,0 +1,32 @@
+"""The update rules, one kind of factor to a file. Importing a file registers its builders."""
+
+from __future__ import annotations
+
+from ...tracing._site import Site
+from ...tracing._symbolic import Symbolic
+from ...tracing._trace import site_parameters
+from . import _chain, _exponential, _families, _field, _half_cauchy, _normal, _poisson  # noqa: F401
+from ._base import Fragment, registered
+from ._density import Density
+from ._quadrature import likelihood
+
+__all__: list[str] = []
+
+
+def build(site: Site) -> list[Fragment]:
+    """The fragments whose product is the site's density."""
+    d = site.distribution
+    symbols = [v for v in (site.value, *site_parameters(d).values()) if isinstance(v, Symbolic)]
+    if not symbols:
+        made: object = Density(site)
+    elif site.is_hyperparameter:
+        made = (registered(d, hyperprior=True) or Density)(site)
+    elif any(symbol.linear for symbol in symbols):
+        made = (registered(d, hyperprior=False) or likelihood)(site)
+    else:
+        located = registered(d, hyperprior=False) if "loc" in vars(d) else None
+        made = (registered(d, hyperprior=True) or located or Density)(site)
+    fragments = list(made) if isinstance(made, list | tuple) else [made]
+    if not all(isinstance(fragment, Fragment) for fragment in fragments):
+        raise TypeError(f"The builder for site '{site.name}' must return Fragment objects.")
+    return fragments
