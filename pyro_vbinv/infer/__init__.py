@@ -1,0 +1,1 @@
+"""Fitting, posteriors and MCMC. The public names are those of `pyro_vbinv` itself."""

@@ -1,0 +1,8 @@
+"""Ready-made models. Each is plain Pyro: copy one to change it."""
+
+from ._deblurring import Deblurring
+from ._lsapc import LSAPC
+from ._poisson import PoissonInversion
+from ._sparse import SparseInversion, SparseRegression
+
+__all__ = ["LSAPC", "Deblurring", "PoissonInversion", "SparseInversion", "SparseRegression"]

@@ -1,0 +1,67 @@
+"""Edge-preserving reconstruction of signals, images and volumes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyro
+from torch import Tensor
+
+from ..distributions import MarkovField
+from ..operators import Differences, as_operator
+from ._common import Family, data_and_mask, family, observe, positive, scale_site
+from ._forward import Forward
+
+
+class Deblurring:
+    """y = K x + noise with a prior on x's differences: model (2) of Maestrini et al.
+
+    Call it as `model(y, mask=None)`. Sites: `"x"`, and `"noise"` and `"scale"` unless they are
+    given. Their half-Cauchy priors are 1e5 times wider than the data's scale.
+
+    Dimensions of `y` before the operator's, or one after them, are channels: colours, or a stack
+    of signals. Each has its own noise and scale and is fitted as if alone; `"x"` has them first.
+
+    Args:
+        K: The forward operator, such as `GaussianBlur` or `ParallelBeam`.
+        prior: The family of the differences: a name such as `"laplace"` (total variation),
+            `"normal"` or `"horseshoe"`, or a function (loc, scale) -> distribution.
+        likelihood: The family of the noise, in the same way.
+        noise: The noise's scale, if known.
+        scale: The differences' scale, if known.
+        differences: L; by default `Differences(K.input_shape)`.
+        normalization: See `MarkovField`.
+        nonnegative: Restrict x to be non-negative.
+    """
+
+    def __init__(
+        self,
+        K: Any,
+        *,
+        prior: str | Family = "laplace",
+        likelihood: str | Family = "normal",
+        noise: float | None = None,
+        scale: float | None = None,
+        differences: Any = None,
+        normalization: str = "rank",
+        nonnegative: bool = False,
+    ) -> None:
+        self._forward = Forward(K)
+        self.K = self._forward.operator
+        self.L = (
+            Differences(self.K.input_shape) if differences is None else as_operator(differences)
+        )
+        self._prior, self._likelihood = family(prior, "prior"), family(likelihood, "likelihood")
+        self._noise, self._scale = positive(noise, "noise"), positive(scale, "scale")
+        self._normalization, self._nonnegative = normalization, nonnegative
+
+    def __call__(self, y: Any, mask: Any = None) -> Tensor:
+        y, mask = data_and_mask(y, mask)
+        y, mask, channels, size = self._forward.channels(y, mask)
+        noise = scale_site("noise", self._noise, size, channels)
+        scale = scale_site("scale", self._scale, size / self._forward.gain, channels)
+        base = self._prior(y.new_zeros(()), y.new_ones(()))
+        field = MarkovField(self.L, base, scale, self._normalization, nonnegative=self._nonnegative)
+        x = pyro.sample("x", field.to_event(len(channels)))
+        noise = noise[(..., *[None] * len(self.K.output_shape))]
+        return observe(y, self._likelihood(self.K @ x, noise), y.dim(), mask)

@@ -1,0 +1,68 @@
+"""Source-term estimation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+from torch import Tensor
+
+from ..distributions import NonNegativeChain
+from ..operators import as_operator
+from ._common import data_and_mask, observe, positive
+
+
+class LSAPC:
+    """Least squares with adaptive prior covariance (Tichý, Šmídl, Hofman and Stohl, 2016).
+
+    y = M x + noise for a non-negative release x that is sparse, smooth, or each in places. Call
+    it as `model(y, mask=None)`. Sites: `"x"`, the noise precision `"omega"`, and the prior's
+    `"upsilon"`, `"l"` and `"psi"`.
+
+    The fit has many local optima, with totals far apart: use `MultiStart`. The defaults are the
+    paper's and suit x and y within some orders of magnitude of one. In other units, scale
+    `beta0` with x² and `rho0` with y².
+
+    Args:
+        M: The source-receptor matrix, measurements by time steps.
+        alpha0: Shape of the Gamma prior on υ.
+        beta0: Its rate.
+        zeta0: Shape of the Gamma prior on ψ.
+        eta0: Its rate.
+        theta0: Shape of the Gamma prior on ω.
+        rho0: Its rate.
+    """
+
+    def __init__(
+        self,
+        M: Any,
+        *,
+        alpha0: float = 1e-10,
+        beta0: float = 1e-10,
+        zeta0: float = 1e-2,
+        eta0: float = 1e-2,
+        theta0: float = 1e-10,
+        rho0: float = 1e-10,
+    ) -> None:
+        self.M = as_operator(M)
+        given = {
+            "alpha0": alpha0,
+            "beta0": beta0,
+            "zeta0": zeta0,
+            "eta0": eta0,
+            "theta0": theta0,
+            "rho0": rho0,
+        }
+        self._constants = [positive(value, name) for name, value in given.items()]
+
+    def __call__(self, y: Any, mask: Any = None) -> Tensor:
+        y, mask = data_and_mask(y, mask, self.M.output_shape)
+        y, n = y.double(), self.M.shape[1]  # these priors span more than float32 can
+        alpha0, beta0, zeta0, eta0, theta0, rho0 = y.new_tensor(self._constants)
+        omega = pyro.sample("omega", dist.Gamma(theta0, rho0))
+        psi = pyro.sample("psi", dist.Gamma(zeta0, eta0).expand([n - 1]).to_event(1))
+        l = pyro.sample("l", dist.Normal(-1.0, psi.rsqrt()).to_event(1))
+        upsilon = pyro.sample("upsilon", dist.Gamma(alpha0, beta0).expand([n]).to_event(1))
+        x = pyro.sample("x", NonNegativeChain(l, upsilon))
+        return observe(y, dist.Normal(self.M @ x, omega.rsqrt()[..., None]), 1, mask)

@@ -1,0 +1,68 @@
+"""Inversion of counts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+
+from torch import Tensor
+
+from ..distributions import MarkovField
+from ..operators import Differences, as_operator
+from ..operators._arrays import as_constant
+from ..operators._matrices import Identity
+from ._common import data_and_mask, observe, positive
+from ._forward import Forward
+
+
+class PoissonInversion:
+    """y ~ Poisson(exposure · exp(A x)) with a Gaussian prior of strength α (Arridge et al.).
+
+    Call it as `model(y, mask=None)`, with channels as in `Deblurring`. Sites: `"x"`, and
+    `"alpha"` unless it is given. `point_estimate=["alpha"]` gives the paper's Algorithm 2.
+
+    Args:
+        A: The forward operator.
+        prior: `"l2"` for precision α I, `"h1"` for α LᵀL with first differences, or any L.
+        alpha: α, if known.
+        hyperprior: α's Gamma shape and rate. The default is nearly flat at the operator's scale.
+        exposure: A known factor on each rate.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        *,
+        prior: Any = "l2",
+        alpha: float | None = None,
+        hyperprior: tuple[float, float] | None = None,
+        exposure: Any = 1.0,
+    ) -> None:
+        self._forward = Forward(A)
+        self.A, kinds = self._forward.operator, {"l2": Identity, "h1": Differences}
+        if isinstance(prior, str) and prior not in kinds:
+            raise ValueError(f"prior must be 'l2', 'h1' or an operator; got {prior!r}.")
+        self.L = kinds[prior](self.A.input_shape) if isinstance(prior, str) else as_operator(prior)
+        self._alpha = positive(alpha, "alpha")
+        self._hyperprior = hyperprior or (1.0, 1e-4 / self._forward.gain**2)
+        self._exposure = as_constant(exposure, "exposure")
+        if (self._exposure < 0).any():
+            raise ValueError("exposure must not be negative.")
+
+    def __call__(self, y: Any, mask: Any = None) -> Tensor:
+        y, mask, channels, _ = self._forward.channels(*data_and_mask(y, mask))
+        if self._alpha is None:
+            gamma = dist.Gamma(*(y.new_full(channels, part) for part in self._hyperprior))
+            alpha = pyro.sample("alpha", gamma.to_event(len(channels)))
+        else:
+            alpha = y.new_full(channels, self._alpha)
+        shape = self.A.input_shape
+        if isinstance(self.L, Identity):
+            scale = alpha.rsqrt()[(..., *[None] * len(shape))]
+            prior = dist.Normal(y.new_zeros(shape), scale).to_event(len(shape))
+        else:
+            prior = MarkovField(self.L, dist.Normal(y.new_zeros(()), 1.0), alpha.rsqrt())
+        x = pyro.sample("x", prior.to_event(len(channels)))
+        return observe(y, dist.Poisson(self._exposure.to(y) * (self.A @ x).exp()), y.dim(), mask)

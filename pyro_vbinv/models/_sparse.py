@@ -1,0 +1,125 @@
+"""Regression and inversion with sparse unknowns."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from ..operators import DCT, Haar, as_operator
+from ..operators._arrays import as_tensor
+from ._common import VAGUE, Family, data_and_mask, family, magnitude, observe, positive, scale_site
+from ._forward import Forward
+
+
+class SparseRegression:
+    """y = intercept + X β + noise, with a shrinkage prior on β (Law and Zankin).
+
+    Call it as `model(X, y, mask=None)`; `y=None` predicts. Sites: `"beta"`, `"intercept"`, and
+    `"noise"` and `"scale"` unless they are given. Default priors are 1e5 times wider than the
+    data's scale. One scale serves all columns, so give them comparable units.
+
+    Args:
+        prior: The family of β: a name such as `"laplace"`, `"student_t"` or `"horseshoe"`, or a
+            function (loc, scale) -> distribution.
+        likelihood: The family of the noise, in the same way.
+        noise: The noise's scale, if known.
+        scale: The prior's scale, if known.
+        intercept: Whether to fit one.
+    """
+
+    def __init__(
+        self,
+        *,
+        prior: str | Family = "laplace",
+        likelihood: str | Family = "normal",
+        noise: float | None = None,
+        scale: float | None = None,
+        intercept: bool = True,
+    ) -> None:
+        self._prior, self._likelihood = family(prior, "prior"), family(likelihood, "likelihood")
+        self._noise, self._scale = positive(noise, "noise"), positive(scale, "scale")
+        self._intercept = intercept
+
+    def __call__(self, X: Any, y: Any = None, mask: Any = None) -> Tensor:
+        X = as_tensor(X, "X").detach()
+        if X.dim() != 2 or not X.shape[1] or not X.isfinite().all():
+            raise ValueError(
+                f"X must be a matrix of rows by columns without NaN or infinity; its shape is "
+                f"{tuple(X.shape)}. Drop or impute incomplete rows."
+            )
+        size = X.new_ones(())
+        if y is not None:
+            y, mask = data_and_mask(y, mask, (len(X),))
+            X = X.to(torch.promote_types(X.dtype, y.dtype))
+            size = magnitude(y).to(X.dtype)
+        noise = scale_site("noise", self._noise, size)
+        scale = scale_site("scale", self._scale, size / magnitude(X))
+        beta = pyro.sample(
+            "beta", self._prior(X.new_zeros(X.shape[1]), scale[..., None]).to_event(1)
+        )
+        mean = beta.to(X.dtype) @ X.T
+        if self._intercept:
+            mean = mean + pyro.sample("intercept", dist.Normal(0 * size, VAGUE * size))[..., None]
+        return observe(y, self._likelihood(mean, noise[..., None]), 1, mask)
+
+
+class SparseInversion:
+    """y = H x + noise, where x is sparse itself or in a basis (Dumitru, sections 4 and 5).
+
+    Call it as `model(y, mask=None)`, with channels as in `Deblurring`. Sites: `"x"`, and
+    `"noise"` and `"scale"` unless they are given. With a transform D there are also the
+    coefficients `"z"`, and x = D z + ξ.
+
+    Args:
+        H: The forward operator.
+        transform: `"haar"`, `"dct"`, a synthesis operator D, or None if x itself is sparse.
+        prior: The family of the sparse values: a name, or a function (loc, scale) -> distribution.
+        likelihood: The family of the noise, in the same way.
+        noise: The noise's scale, if known.
+        scale: The prior's scale, if known.
+        mismatch: The standard deviation of ξ. By default x = D z exactly.
+    """
+
+    def __init__(
+        self,
+        H: Any,
+        *,
+        transform: Any = None,
+        prior: str | Family = "laplace",
+        likelihood: str | Family = "normal",
+        noise: float | None = None,
+        scale: float | None = None,
+        mismatch: float | None = None,
+    ) -> None:
+        self._forward = Forward(H)
+        self.H, bases = self._forward.operator, {"haar": Haar, "dct": DCT}
+        if isinstance(transform, str):
+            if transform not in bases:
+                raise ValueError(
+                    f"transform must be 'haar', 'dct' or an operator; got {transform!r}."
+                )
+            transform = bases[transform](self.H.input_shape)
+        self.D = None if transform is None else as_operator(transform, None, self.H.input_shape)
+        self._prior, self._likelihood = family(prior, "prior"), family(likelihood, "likelihood")
+        self._noise, self._scale = positive(noise, "noise"), positive(scale, "scale")
+        self._mismatch = positive(mismatch, "mismatch")
+
+    def __call__(self, y: Any, mask: Any = None) -> Tensor:
+        y, mask, channels, size = self._forward.channels(*data_and_mask(y, mask))
+        noise = scale_site("noise", self._noise, size, channels)
+        scale = scale_site("scale", self._scale, size / self._forward.gain, channels)
+        shape = (self.H if self.D is None else self.D).input_shape
+        prior = self._prior(y.new_zeros(shape), scale[(..., *[None] * len(shape))])
+        x = pyro.sample("x" if self.D is None else "z", prior.to_event(len(channels) + len(shape)))
+        if self.D is not None:
+            dims = len(channels) + len(self.H.input_shape)
+            if self._mismatch is None:
+                x = pyro.deterministic("x", self.D @ x, event_dim=dims)
+            else:
+                x = pyro.sample("x", dist.Normal(self.D @ x, self._mismatch).to_event(dims))
+        noise = noise[(..., *[None] * len(self.H.output_shape))]
+        return observe(y, self._likelihood(self.H @ x, noise), y.dim(), mask)
