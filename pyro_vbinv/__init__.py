@@ -11,28 +11,47 @@ from .guides import AutoConjugate, register_fragment
 from .guides._block import UnidentifiedError
 from .guides._options import FitWarning
 from .infer._cavi import CAVI
+from .infer._compare import Comparison, compare
+from .infer._distributed import DistributedCAVI
 from .infer._functional import Functional, Prediction
+from .infer._gibbs import Gibbs
+from .infer._guided_nuts import GuidedNUTS
+from .infer._importance import IndependenceMH, pareto_k
 from .infer._map import MAP
+from .infer._online import OnlineCAVI
 from .infer._posterior import Posterior
+from .infer._selection import MultiStart, Optima, Ranking, rank_models
 from .tracing._forms import NotConjugateError
 
 __version__ = "0.1.0"
 __all__ = [
-    "CAVI",
-    "MAP",
     "AutoConjugate",
+    "CAVI",
+    "Comparison",
+    "DistributedCAVI",
     "FitWarning",
     "Functional",
+    "Gibbs",
+    "GuidedNUTS",
+    "IndependenceMH",
+    "MAP",
+    "MultiStart",
     "NotConjugateError",
+    "OnlineCAVI",
+    "Optima",
     "Posterior",
     "Prediction",
+    "Ranking",
     "UnidentifiedError",
+    "compare",
     "distributions",
     "guides",
     "models",
     "operators",
+    "pareto_k",
     "plots",
     "problems",
+    "rank_models",
     "register_fragment",
     "solvers",
 ]

@@ -79,6 +79,14 @@ def update_block(
     return q
 
 
+def exact_mean(
+    block: Block, q: Beliefs, own: Gaussian, covariance: Covariance, messages: Messages
+) -> Tensor:
+    """The mean that the messages imply, solved to full accuracy by any solver."""
+    gradient = _gradient(block, _slopes(block, messages, _means(block, q, own)))
+    return own.location + covariance.solve(gradient[None])[0]
+
+
 def _means(block: Block, q: Beliefs, own: Gaussian) -> list[Tensor]:
     """The rows' means with this block at its location, which truncation sets apart from its mean."""
     means = [replace(q, guesses={}).rows(rows).mean for rows in block.rows]
@@ -97,9 +105,13 @@ def _slopes(block: Block, messages: Messages, means: Sequence[Tensor]) -> list[T
     return slopes
 
 
-def _step(block: Block, covariance: Covariance, at: Tensor, slopes: Sequence[Tensor]) -> Tensor:
+def _gradient(block: Block, slopes: Sequence[Tensor]) -> Tensor:
     parts = [operator.rmatvec(slope[None])[0] for operator, slope in zip(block.operators, slopes)]
-    gradient = block.choice.plan.system.total(parts)
+    return block.choice.plan.system.total(parts)
+
+
+def _step(block: Block, covariance: Covariance, at: Tensor, slopes: Sequence[Tensor]) -> Tensor:
+    gradient = _gradient(block, slopes)
     if block.box is None:
         return covariance.newton_step(gradient)
     return box_step(covariance, gradient, block.box[0] - at, block.box[1] - at)

@@ -72,9 +72,7 @@ class FactorGraph:
             name for name in self.scales if self.group.size > 1 and self._belongs_to_data(name)
         }
         self.conjugate = all(fragment.conjugate for fragment in fragments)
-        floating = [s.value for s in model.sites.values() if s.observed and s.value.numel()]
-        dtypes = [latent.dtype for latent in self.latents.values()] + [v.dtype for v in floating]
-        self.dtype = max(dtypes, key=lambda dtype: dtype.itemsize)
+        self.dtype = model.dtype
 
     def _check(self, model: TracedModel) -> None:
         check_names("point_estimate", self.options.points, self.latents)

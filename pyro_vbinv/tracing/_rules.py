@@ -75,7 +75,8 @@ def _add(a: Any, b: Any, shape: torch.Size) -> Form:
         return Opaque("add")
     left, right = as_affine(a), as_affine(b)
     if left is None or right is None:
-        return Opaque("add")
+        links = [v.form for v in (a, b) if isinstance(getattr(v, "form", None), Link)]
+        return Opaque(links[0].function if links else "add")
     terms = {
         site: add([part.terms[site] for part in (left, right) if site in part.terms])
         for site in {**left.terms, **right.terms}

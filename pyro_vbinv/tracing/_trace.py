@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import enum
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -64,6 +65,7 @@ class TracedModel:
     derived: dict[str, tuple[Linear, torch.Size]] = field(default_factory=dict)
     missing: dict[str, Tensor] = field(default_factory=dict)  # made by obs_mask; integrated out
     data_frames: set[str] = field(default_factory=set)  # the plates around observations
+    dtype: torch.dtype = torch.float32  # the widest among the sites
 
 
 class _Tracer(Messenger):
@@ -122,9 +124,10 @@ class _Tracer(Messenger):
         else:
             msg["value"] = value = self._latent(name, outer, distribution, frames)
         check_parameters(name, distribution, count)
+        if value.numel():
+            self.model.dtype = torch.promote_types(self.model.dtype, value.dtype)
         observed = name not in self.model.latents
-        kept = value.clone() if isinstance(value, Symbolic) else value
-        self.model.sites[name] = Site(name, distribution, kept, count, observed)
+        self.model.sites[name] = Site(name, _snapshot(distribution), _snapshot(value), count, observed)
 
     def _latent(self, name: str, outer: Any, distribution: Any, frames: tuple[Any, ...]) -> Tensor:
         support, shape = outer.support, outer.batch_shape + outer.event_shape
@@ -189,6 +192,17 @@ class _Tracer(Messenger):
 def active_tracer() -> _Tracer:
     """The tracer under which the model is running."""
     return next(handler for handler in reversed(_PYRO_STACK) if isinstance(handler, _Tracer))
+
+
+def _snapshot(part: Any) -> Any:
+    """A value or a distribution as it is now, whatever the model writes into it later."""
+    if isinstance(part, Symbolic):
+        return part.clone()
+    if not isinstance(part, torch.distributions.Distribution):
+        return part
+    twin = copy.copy(part)
+    vars(twin).update({name: _snapshot(value) for name, value in vars(part).items()})
+    return twin
 
 
 def _scalar(support: Any) -> Any:

@@ -1,0 +1,208 @@
+"""Rank fits by their bounds: rival models, or rival optima of one. See guides/selection.md."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..guides._explain import table
+from ..guides._fit import Fit, read
+from ..guides._guide import AutoConjugate
+from ..guides._options import FitWarning
+from ..operators._arrays import FLOAT, as_constant
+from ..solvers._contract import check_count
+from ._cavi import MAX_ITER, Schedule, check_pair, warn
+from ._posterior import Posterior
+
+
+@dataclass(frozen=True, repr=False)
+class Ranking:
+    """Models from best to worst. It prints as a table.
+
+    Attributes:
+        elbo: Each model's bound.
+        probability: Its posterior probability, with the bound standing in for the evidence.
+    """
+
+    elbo: dict[Any, float]
+    probability: dict[Any, float]
+
+    @property
+    def best(self) -> Any:
+        """The key of the most probable model."""
+        return next(iter(self.probability))
+
+    def __repr__(self) -> str:
+        rows = [(str(k), f"{self.elbo[k]:.2f}", f"{p:.3g}") for k, p in self.probability.items()]
+        return table([("model", "ELBO", "probability"), *rows])
+
+
+def rank_models(
+    posteriors: Mapping[Any, Posterior] | Sequence[Posterior], prior: Any = None
+) -> Ranking:
+    """Rank fits of the same data by their bounds (Tichý et al., 2016).
+
+    Raises `ValueError` if the data differ, or if the models have different improper priors,
+    whose missing constants would decide the outcome.
+
+    Args:
+        posteriors: The fits by any key, such as a blur width, or in a list.
+        prior: The models' prior probabilities, in the same order. By default equal.
+    """
+    fits: dict[Hashable, Posterior] = dict(
+        posteriors if isinstance(posteriors, Mapping) else enumerate(posteriors)
+    )
+    if not fits:
+        raise ValueError("posteriors is empty; pass the fits to rank.")
+    records = {key: fit._record for key, fit in fits.items()}
+    first = next(iter(records))
+    for key, record in records.items():
+        if record.data != records[first].data:
+            raise ValueError(f"Fits {first!r} and {key!r} have different data; use the same for all.")
+        if list(record.improper) != list(records[first].improper):
+            raise ValueError(
+                f"The bounds of {first!r} and {key!r} are not comparable, as their improper priors "
+                f"differ: {records[first].improper} against {record.improper}. Give all models "
+                "the same improper priors, or proper ones."
+            )
+    doubtful = [k for k, r in records.items() if not r.converged or r.solver == "iterative"]
+    if doubtful:
+        warnings.warn(
+            f"The bounds of {doubtful} are unconverged or Monte Carlo estimates; trust only large "
+            "differences.",
+            FitWarning,
+            stacklevel=2,
+        )
+    weights = as_constant([1.0] * len(fits) if prior is None else prior, "prior")
+    if weights.shape != (len(fits),) or not (weights > 0).all():
+        raise ValueError(f"prior must hold {len(fits)} positive numbers, one for each model.")
+    scores = torch.tensor([fit.elbo for fit in fits.values()], dtype=FLOAT) + weights.log()
+    keys, chances = list(fits), scores.softmax(0).tolist()
+    order = scores.argsort(descending=True, stable=True).tolist()
+    return Ranking({keys[i]: fits[keys[i]].elbo for i in order}, {keys[i]: chances[i] for i in order})
+
+
+@dataclass(frozen=True, repr=False)
+class Optima:
+    """The distinct optima that several starts reached, best bound first. It prints as a table.
+
+    Attributes:
+        posteriors: One fit for each optimum.
+        counts: How many starts ended there.
+    """
+
+    posteriors: list[Posterior]
+    counts: list[int]
+
+    @property
+    def best(self) -> Posterior:
+        """The fit with the highest bound."""
+        return self.posteriors[0]
+
+    def means(self, name: str) -> Tensor:
+        """The site's mean at each optimum, along a new first dimension."""
+        return torch.stack([posterior.mean(name) for posterior in self.posteriors])
+
+    def spread(self, name: str, weights: Any = None) -> tuple[Tensor, Tensor]:
+        """The least and greatest mean of `Posterior.linear(name, weights)` over the optima."""
+        values = torch.stack([posterior.linear(name, weights).mean for posterior in self.posteriors])
+        return values.amin(0), values.amax(0)
+
+    def __repr__(self) -> str:
+        names = [name for joint in self.best._q.joints[-1:] for name in joint.parts]
+        rows = [("ELBO", "starts", "converged", *(f"sum of {name}" for name in names))]
+        for posterior, count in zip(self.posteriors, self.counts):
+            totals = (f"{posterior.mean(name).sum():.5g}" for name in names)
+            rows.append((f"{posterior.elbo:.2f}", str(count), str(posterior.converged), *totals))
+        return table(rows)
+
+
+class MultiStart:
+    """Runs `CAVI` from several starts, and leaves the guide at the best bound.
+
+    The first start is the guide's own. The others multiply each scale by a random factor
+    between 1/1000 and 1000, and start a chain's coefficients between −1 and 0.
+
+    Args:
+        model: The Pyro model.
+        guide: Its `AutoConjugate`.
+        starts: How many, or a list of `init` mappings.
+        seed: For the random starts; torch's own generator is not used.
+        max_iter: As for `CAVI`.
+        tol: As for `CAVI`.
+        accelerate: As for `CAVI`.
+        progress: Show a progress bar over the starts.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        guide: AutoConjugate,
+        *,
+        starts: int | Sequence[Mapping[str, Any]] = 12,
+        seed: int = 0,
+        max_iter: int = MAX_ITER,
+        tol: float | None = None,
+        accelerate: bool = True,
+        progress: bool = True,
+    ) -> None:
+        check_pair(model, guide)
+        check_count("starts", len(starts) if isinstance(starts, Sequence) else starts)
+        self.model, self.guide, self._starts, self._seed = model, guide, starts, seed
+        self._schedule, self._progress = Schedule(max_iter, tol, accelerate, False), progress
+
+    def _inits(self, fit: Fit) -> Sequence[Any]:
+        if isinstance(self._starts, Sequence):
+            return self._starts
+        graph, generator = fit.graph, torch.Generator().manual_seed(self._seed)
+        inits = [self.guide._options.init]
+        for _ in range(self._starts - 1):
+            init = {}
+            for name, latent in graph.latents.items():
+                u = torch.rand((), dtype=FLOAT, generator=generator)
+                if name in graph.scales and latent.bounds.is_positive:
+                    usual = fit.q.marginals[name].moment(0).exp().reshape(latent.shape)
+                    init[name] = usual * 1000 ** (2 * u - 1)
+                elif any(block.late and name in block.parts for block in graph.blocks):
+                    init[name] = -u
+            inits.append(init)
+        return inits
+
+    def run(self, *args: Any, **kwargs: Any) -> Optima:
+        """Fit from every start. Issues a `FitWarning` if they reach different optima."""
+        origin = read(self.model, args, kwargs, self.guide._options)[1]
+        results = []
+        for init in tqdm(self._inits(origin), "starts", disable=not self._progress):
+            fit = replace(Fit.of(origin.graph, init), data=origin.data, signature=origin.signature)
+            results.append((Posterior._of(fit, self._schedule.run(fit)), fit))
+        # A fit that has broken down can have any bound at all.
+        results.sort(key=lambda result: (result[0].converged, result[0].elbo), reverse=True)
+        optima = Optima([], [])
+        for posterior, _ in results:
+            same = [i for i, seen in enumerate(optima.posteriors) if _same(seen, posterior)]
+            if same:
+                optima.counts[same[0]] += 1
+            else:
+                optima.posteriors.append(posterior), optima.counts.append(1)  # type: ignore[func-returns-value]
+        self.guide._fit, self.guide._arguments = results[0][1], None
+        results[0][1].store_params()
+        notes = list(optima.best._record.notes)
+        if len(optima.counts) > 1:
+            notes.append(
+                f"The starts reached {len(optima.counts)} different optima, and the best one's "
+                "error bars do not cover that spread. Print the result, or see its spread()."
+            )
+        warn(notes)
+        return optima
+
+
+def _same(a: Posterior, b: Posterior) -> bool:
+    pairs = zip(a._q.joints, b._q.joints)
+    close = all((x.mean - y.mean).norm() <= 1e-2 * x.spread[0].sum().sqrt() + 1e-3 * x.mean.norm() for x, y in pairs)
+    return close and abs(a.elbo - b.elbo) < 0.1

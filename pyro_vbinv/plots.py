@@ -1,0 +1,149 @@
+"""Figures of a posterior. Each function draws on the axes given, or new ones, and returns them.
+
+Matplotlib is needed: it comes with the `plot` extra.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .infer._compare import chains_of
+from .infer._extras import require_extra
+from .infer._posterior import Posterior
+from .operators._arrays import as_tensor
+
+__all__ = ["coefficients", "density", "elbo_trace", "image", "signal"]
+
+
+def _axes(ax: Any, count: int = 1, size: tuple[float, float] = (6.4, 3.6)) -> Any:
+    if ax is not None:
+        return ax
+    pyplot = require_extra("matplotlib.pyplot", "plot")
+    return pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
+
+
+def _array(values: Any) -> np.ndarray:
+    return as_tensor(values, "The values to plot").detach().cpu().numpy()
+
+
+def _moments(posterior: Posterior, name: str, dims: int, index: Any) -> Any:
+    mean = posterior.mean(name)[index]
+    if mean.dim() != dims:
+        raise ValueError(
+            f"Site '{name}' gives shape {tuple(mean.shape)}, but this plot needs {dims} "
+            "dimensions. Pick a channel or a slice with index=."
+        )
+    return _array(mean)
+
+
+def image(
+    posterior: Posterior,
+    name: str = "x",
+    *,
+    truth: Any = None,
+    data: Any = None,
+    index: Any = ...,
+    axes: Sequence[Any] | None = None,
+) -> Any:
+    """Panels of the truth and the data, where given, then the mean and the standard deviation.
+
+    `index` picks a channel or a slice of the site. The truth and the mean share a colour scale.
+    """
+    mean = _moments(posterior, name, 2, index)
+    panels = {k: _array(v) for k, v in {"truth": truth, "data": data}.items() if v is not None}
+    panels |= {"mean": mean, "standard deviation": _array(posterior.std(name)[index])}
+    width = float(np.clip(3 * mean.shape[1] / mean.shape[0], 1.5, 5)) + 1
+    axes = _axes(axes, len(panels), (width * len(panels), 3.4))
+    if len(axes) != len(panels):
+        raise ValueError(f"axes must hold {len(panels)} axes, for {list(panels)}.")
+    shared = panels.get("truth", mean)
+    for ax, (title, values) in zip(axes, panels.items()):
+        limits = {"vmin": shared.min(), "vmax": shared.max()} if title in ("truth", "mean") else {}
+        colours = "magma" if title == "standard deviation" else "gray"
+        ax.figure.colorbar(ax.imshow(values, cmap=colours, **limits), ax=ax, shrink=0.8)
+        ax.set(title=title, xticks=[], yticks=[])
+    return axes
+
+
+def signal(
+    posterior: Posterior,
+    name: str = "x",
+    *,
+    truth: Any = None,
+    data: Any = None,
+    grid: Any = None,
+    mass: float = 0.95,
+    index: Any = ...,
+    ax: Any = None,
+) -> Any:
+    """The mean of a one-dimensional site with its credible band, against `grid`."""
+    mean, ax = _moments(posterior, name, 1, index), _axes(ax)
+    grid = np.arange(len(mean)) if grid is None else _array(grid)
+    low, high = (_array(end[index]) for end in posterior.interval(name, mass))
+    ax.fill_between(grid, low, high, color="C0", alpha=0.25, lw=0, label=f"{100 * mass:g}% band")
+    ax.plot(grid, mean, color="C0", label="mean")
+    if truth is not None:
+        ax.plot(grid, _array(truth), "k--", lw=1, label="truth")
+    if data is not None:
+        ax.plot(grid, _array(data), ".", color="C1", ms=3, label="data")
+    ax.set_ylabel(name)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def coefficients(
+    posterior: Posterior,
+    name: str = "beta",
+    *,
+    labels: Sequence[str] | None = None,
+    truth: Any = None,
+    mass: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """Each element's mean and credible interval, one to a row."""
+    mean, low, high = (_array(v).ravel() for v in (posterior.mean(name), *posterior.interval(name, mass)))
+    ax, rows = _axes(ax, size=(5, min(1.2 + 0.28 * len(mean), 12))), np.arange(len(mean))
+    ax.axvline(0, color="0.7", lw=1)
+    ax.hlines(rows, low, high, color="C0")
+    ax.plot(mean, rows, "o", color="C0", ms=4, label="mean")
+    if truth is not None:
+        ax.plot(_array(truth).ravel(), rows, "kx", label="truth")
+        ax.legend(fontsize="small")
+    if labels is not None or len(mean) <= 40:
+        ax.set_yticks(rows, labels)
+    ax.set(xlabel=f"{name}, with {100 * mass:g}% intervals", ylim=(len(mean) - 0.5, -0.5))
+    return ax
+
+
+def density(
+    posterior: Posterior, mcmc_or_samples: Any, name: str, index: Any = (), *, ax: Any = None
+) -> Any:
+    """q's density for the element `index` of a site, over a histogram of MCMC draws."""
+    numbers = torch.arange(posterior.mean(name).numel()).reshape(posterior.mean(name).shape)[index]
+    if numbers.numel() != 1:
+        raise ValueError(f"index must pick one element of site '{name}'; got {index!r}.")
+    draws, ax = chains_of(posterior, mcmc_or_samples)[name][..., int(numbers)].flatten(), _axes(ax)
+    ends = posterior._q.quantiles(name, [0.001, 0.999])[:, int(numbers)]
+    low, high = min(ends[0], draws.quantile(0.002)), max(ends[1], draws.quantile(0.998))
+    grid = torch.linspace(low, high, 200, dtype=draws.dtype)
+    marginals, size = posterior._q.elements(name), posterior.mean(name).numel()
+    chunks = grid[:, None].split(max(1, 2**20 // size))
+    curve = torch.cat([marginals.log_prob(chunk)[:, int(numbers)] for chunk in chunks]).exp()
+    ax.hist(_array(draws), 40, (float(low), float(high)), density=True, color="0.8", label="MCMC")
+    ax.plot(_array(grid), _array(curve.nan_to_num(0.0)), color="C0", label="variational")
+    ax.set(xlabel=name + str(np.atleast_1d(index).tolist()) * (size > 1), ylabel="density")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def elbo_trace(posterior: Posterior, *, ax: Any = None) -> Any:
+    """The bound after each sweep."""
+    ax = _axes(ax)
+    ax.plot(np.arange(posterior.num_iterations) + 1, posterior.elbo_trace, ".-")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="sweep", ylabel="ELBO (estimate)" if posterior.elbo_is_estimate else "ELBO")
+    return ax
