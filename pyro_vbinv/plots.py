@@ -105,7 +105,9 @@ def coefficients(
     ax: Any = None,
 ) -> Any:
     """Each element's mean and credible interval, one to a row."""
-    mean, low, high = (_array(v).ravel() for v in (posterior.mean(name), *posterior.interval(name, mass)))
+    mean, low, high = (
+        _array(v).ravel() for v in (posterior.mean(name), *posterior.interval(name, mass))
+    )
     ax, rows = _axes(ax, size=(5, min(1.2 + 0.28 * len(mean), 12))), np.arange(len(mean))
     ax.axvline(0, color="0.7", lw=1)
     ax.hlines(rows, low, high, color="C0")

@@ -59,8 +59,9 @@ def run_chain(kernel, *args, draws=1000, warmup=150, **options):
 
 def assert_matches_chain(posterior, samples, name, shift=0.25, ratio=(0.8, 1.15)):
     draws = samples[name]
-    assert ((posterior.mean(name) - draws.mean(0)).abs() / draws.std(0)).mean() < shift
-    assert ratio[0] < (posterior.std(name) / draws.std(0)).median() < ratio[1]
+    found_shift = ((posterior.mean(name) - draws.mean(0)).abs() / draws.std(0)).mean()
+    found_ratio = (posterior.std(name) / draws.std(0)).median()
+    assert found_shift < shift and ratio[0] < found_ratio < ratio[1], (found_shift, found_ratio)
 
 
 def regression(n=40, p=5, noise=0.5):

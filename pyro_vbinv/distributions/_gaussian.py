@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from functools import cached_property
 from typing import Any
 
@@ -110,13 +109,12 @@ def _factor(precision: Any, loc: Tensor) -> Covariance:
 
 
 class TruncatedCopula(TorchDistribution):
-    """Each marginal of a Gaussian truncated on its own, joined by the Gaussian's correlations."""
+    """Truncated normal marginals, joined by the correlations of a Gaussian."""
 
     arg_constraints: dict[str, Any] = {}
 
-    def __init__(self, gaussian: PrecisionNormal, low: Tensor, high: Tensor) -> None:
-        self.gaussian = gaussian
-        self.marginals = TruncatedNormal(gaussian.loc, gaussian.stddev, low, high, False)
+    def __init__(self, gaussian: PrecisionNormal, marginals: TruncatedNormal) -> None:
+        self.gaussian, self.marginals, self._std = gaussian, marginals, gaussian.stddev
         super().__init__(torch.Size(), gaussian.event_shape, validate_args=False)
 
     @constraints.dependent_property(is_discrete=False)
@@ -137,17 +135,14 @@ class TruncatedCopula(TorchDistribution):
     def variance(self) -> Tensor:
         return self.marginals.variance.expand(self.shape())
 
-    def truncate(self, draws: Tensor) -> Tensor:
-        """Map draws of the Gaussian to draws of this distribution, quantile by quantile."""
-        scores = (draws - self.marginals.loc) / self.marginals.scale
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        scores = (self.gaussian.sample(sample_shape) - self.gaussian.loc) / self._std
         return self.marginals.icdf(ndtr(scores.double()))
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        return self.truncate(self.gaussian.sample(sample_shape))
-
     def log_prob(self, value: Tensor) -> Tensor:
-        marginals, depth = self.marginals, len(self.event_shape)
-        scores = ndtri(marginals.cdf(value).double().clamp(1e-16, 1 - 1e-16)).to(value)
-        joint = self.gaussian.log_prob(marginals.loc + marginals.scale * scores)
-        ratio = marginals.log_prob(value) + scores**2 / 2 + (marginals.scale * math.tau**0.5).log()
-        return joint + (ratio.flatten(-depth).sum(-1) if depth else ratio)
+        scores = ndtri(self.marginals.cdf(value).double().clamp(1e-16, 1 - 1e-16)).to(value)
+        joint = self.gaussian.log_prob(self.gaussian.loc + self._std * scores)
+        ratio = self.marginals.log_prob(value) + (scores**2 + LOG_2PI) / 2 + self._std.log()
+        return joint + (
+            ratio.flatten(-len(self.event_shape)).sum(-1) if self.event_shape else ratio
+        )

@@ -19,7 +19,7 @@ from ..operators._matrices import Matrix, squared
 from ..solvers._contract import Covariance, Solver
 from ..tracing._site import Linear
 from ._beliefs import Beliefs, Moments
-from ._block import Box, stacked
+from ._block import stacked
 from ._elementwise import Elementwise, as_distribution
 from ._graph import FactorGraph
 from ._marginals import Marginal
@@ -43,7 +43,7 @@ class Joint:
     parts: Mapping[str, slice]
     mean: Tensor
     location: Tensor
-    support: Box | None
+    truncated: TruncatedNormal | None  # the marginals, if they are not the Gaussian's
     solver: Solver
     factory: Callable[[], Covariance] | None
 
@@ -61,10 +61,9 @@ class Joint:
 
     def marginals(self, part: slice = slice(None)) -> Any:
         """The independent marginals of some entries."""
-        loc, scale = self.location[part], self.spread[0][part].sqrt()
-        if self.support is None:
-            return dist.Normal(loc, scale, validate_args=False)
-        return TruncatedNormal(loc, scale, self.support[0][part], self.support[1][part], False)
+        if (t := self.truncated) is not None:
+            return TruncatedNormal(t.loc[part], t.scale[part], t.low[part], t.high[part], False)
+        return dist.Normal(self.location[part], self.spread[0][part].sqrt(), validate_args=False)
 
     def distribution(self, part: slice, like: Tensor) -> Any:
         """The joint distribution of some entries."""
@@ -75,9 +74,10 @@ class Joint:
         if self.factory is None:
             return dist.Delta(shaped(self.mean), event_dim=like.dim())
         normal = PrecisionNormal._of_part(shaped(self.location), self.covariance, part)
-        return (
-            normal if self.support is None else TruncatedCopula(normal, *map(shaped, self.support))
-        )
+        if (t := self.truncated) is None:
+            return normal
+        marginals = TruncatedNormal(*map(shaped, (t.loc, t.scale, t.low, t.high)), False)
+        return TruncatedCopula(normal, marginals)
 
     def whole(self) -> Any:
         return self.distribution(slice(0, len(self.mean)), self.mean)
@@ -95,7 +95,7 @@ class Joint:
                     mean, Matrix(squared(matrix)).matvec(self.marginals().variance[None])[0]
                 )
         variance = torch.zeros_like(mean)
-        if self.support is None and len(rows) <= max(_DRAWS, _EXACT_ENTRIES / len(self.mean)):
+        if self.truncated is None and len(rows) <= max(_DRAWS, _EXACT_ENTRIES / len(self.mean)):
             step = max(1, 2**22 // max(len(rows), len(self.mean)))
             for chunk in torch.arange(len(rows)).split(step):
                 units = torch.zeros(len(chunk), len(rows), dtype=FLOAT)
@@ -126,11 +126,9 @@ class Approximation:
         for i, block in enumerate(graph.blocks):
             own = q.gaussians[i]
             factory = None if own.covariance is None else lambda c=own.covariance: c
-            joints.append(
-                Joint(
-                    block.parts, own.mean, own.location, block.support, block.choice.solver, factory
-                )
-            )
+            truncated = None if own.truncation is None else own.truncation.marginals
+            mean, solver = own.mean if truncated is None else truncated.mean, block.choice.solver
+            joints.append(Joint(block.parts, mean, own.location, truncated, solver, factory))
         device = next(iter(graph.latents.values())).device
         shapes = {name: latent.shape for name, latent in graph.latents.items()}
         derived = {n: d for n, d in graph.derived.items() if d[0].terms.keys() <= shapes.keys()}
@@ -176,7 +174,7 @@ class Approximation:
 
     def is_gaussian(self, rows: Linear) -> bool:
         joints = [self.joint(name) for name in rows.terms]
-        return all(joint is not None and joint.support is None for joint in joints)
+        return all(joint is not None and joint.truncated is None for joint in joints)
 
     @cached_property
     def _derived_moments(self) -> dict[str, Moments]:

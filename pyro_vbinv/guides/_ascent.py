@@ -102,10 +102,11 @@ class Ascent:
             raise FloatingPointError("the bound is no longer finite")
         return q, elbo, proposal.weights
 
-    def _rises(self, elbo: float) -> bool:
+    def _rises(self, q: Beliefs, elbo: float) -> bool:
         last = self.current.trace[-1]
         size = sum(self.graph.group.gather(sum(map(len, self.owners))).tolist())
-        return not self.monotone or elbo >= last - 1e-13 * (abs(last) + 10 * size)
+        rounding = sum(g.rounding for b in (q, self.current.q) for g in b.gaussians.values())
+        return not self.monotone or elbo >= last - 1e-13 * (abs(last) + 10 * size) - 3 * rounding
 
     def _damped(
         self, plain: Proposal, first: bool
@@ -121,7 +122,7 @@ class Ascent:
                 proposal = self._reweighted(proposal, around_mean=True)
             try:
                 outcome = self._evaluate(proposal)
-                if self._rises(outcome[1]) or attempt >= 12 and self.damping < 1e-6:
+                if self._rises(*outcome[:2]) or self.damping < 1e-6:
                     return proposal, outcome, self.damping
             except (Breakdown, FloatingPointError):
                 if attempt == 24:
@@ -162,7 +163,7 @@ class Ascent:
             outcome = self._evaluate(self._decode(plain, point))
         except (Breakdown, FloatingPointError, UnidentifiedError):
             outcome = None
-        if outcome is not None and self._rises(outcome[1]):
+        if outcome is not None and self._rises(*outcome[:2]):
             self.point, self.failures = point, 0
             self.reach = min(2 * self.reach, 4.0 if self.monotone else 0.5)
             return outcome
@@ -239,7 +240,8 @@ def _change(graph: FactorGraph, old: Beliefs, new: Beliefs) -> float:
             if not fragment.conjugate and not block.point:
                 variance = after.rows[rows].variance
                 step = graph.group.mean((variance - before.rows[rows].variance).abs())
-                changes.append(step / (graph.group.mean(variance) + 1e-300))
+                noise = 30 * (before.rounding + after.rounding)
+                changes.append(step / (graph.group.mean(variance) + 1e-300) - noise)
     for name in graph.scales:
         if name not in graph.local or not graph.blocks:
             logs = new.marginals[name].moment(0) - old.marginals[name].moment(0)

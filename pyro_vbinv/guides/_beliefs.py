@@ -15,6 +15,7 @@ from ..solvers._contract import Covariance
 from ..tracing._forms import Formula, Monomial, Power
 from ..tracing._site import Linear
 from ._marginals import Bell, Marginal
+from ._truncation import Truncation
 
 
 class Moments(NamedTuple):
@@ -34,11 +35,13 @@ class Gaussian:
     """q for one block of Gaussian sites."""
 
     mean: Tensor
-    location: Tensor  # the mean before truncation
+    location: Tensor  # differs from the mean under the truncation of LS-APC
     rows: Mapping[Linear, Moments]  # this block's part of each set of rows
     entropy: Tensor
     covariance: Covariance | None = None  # None for a point
     weights: Sequence[Tensor] = ()
+    truncation: Truncation | None = None
+    rounding: float = 0.0  # the error that rounding in the solver leaves in the bound
 
 
 @dataclass(frozen=True, eq=False)

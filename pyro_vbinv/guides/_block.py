@@ -12,16 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..distributions import TruncatedNormal
 from ..distributions._special import LOG_2PI
 from ..operators import LinearOperator
 from ..operators._algebra import add, compose, select
 from ..operators._arrays import FLOAT, as_tensor
+from ..operators._matrices import Identity
 from ..solvers._choice import Choice, choose
 from ..solvers._contract import PIVOT_FLOOR, Covariance, Rows, SingularError, System
 from ..tracing._forms import NotConjugateError
 from ..tracing._site import Linear
 from ._beliefs import Gaussian, Moments
+from ._truncation import clip_marginals, propagate
 
 if TYPE_CHECKING:
     from ._graph import FactorGraph
@@ -45,11 +46,14 @@ def stacked(rows: Linear, parts: Mapping[str, slice], size: int) -> LinearOperat
 
 
 class Block:
-    """Attributes:
-    late: Its sites multiply another block's, so it is updated afterwards, from new messages.
-    support: The interval to which q is truncated, if any.
-    box: Bounds on the mean alone, if any.
-    centre: Where streaming has moved the prior's centre, if anywhere.
+    """Sites that share one Gaussian.
+
+    Attributes:
+        late: Its sites multiply another block's, so it is updated afterwards, from new messages.
+        support: The interval to which q is truncated, if any.
+        walled: The truncation is by expectation propagation, through a last set of rows.
+        box: Bounds on the mean alone, if any.
+        centre: Where streaming has moved the prior's centre, if anywhere.
     """
 
     def __init__(self, names: Sequence[str], graph: FactorGraph) -> None:
@@ -90,6 +94,8 @@ class Block:
             self.support, self.box = None, self._box({**supports, **graph.options.bounds})
         elif self.support is not None and self.box is not None:
             raise ValueError(f"bounds cannot be combined with the truncated priors of {names}.")
+        published = any(fragment._coefficient_rows for fragment in self.owners.values())
+        self.walled = self.support is not None and not published
         self.centre: Tensor | None = None
 
     def _box(self, limits: Mapping[str, Any]) -> Box | None:
@@ -125,6 +131,7 @@ class Block:
             Rows(operator, fragment._pool(), fragment.observed)
             for operator, fragment in zip(self.stated_operators, self.owners.values())
         ]
+        sets += [Rows(Identity((self.size,)))] * self.walled
         grids = [(self.size,), *(operator._grid() for operator in self.stated_operators)]
         if len(self.latents) == 1:
             grids.append(tuple(next(iter(self.latents.values())).shape))
@@ -137,7 +144,7 @@ class Block:
     @property
     def operators(self) -> list[LinearOperator]:
         """The rows as the solver sees them; `low_rank` approximates them."""
-        return [rows.operator for rows in self.choice.plan.system.rows]
+        return [rows.operator for rows in self.choice.plan.system.rows[: len(self.rows)]]
 
     def unidentified(self, error: SingularError) -> UnidentifiedError:
         index = min(error.index, self.size - 1)
@@ -157,18 +164,25 @@ class Block:
         images = (op.matvec(mean[None])[0] for op in operators or self.stated_operators)
         return Gaussian(mean, mean, {r: Moments(m, zero) for r, m in zip(self.rows, images)}, zero)
 
-    def around(self, location: Tensor, covariance: Covariance) -> Gaussian:
+    def around(self, location: Tensor, covariance: Covariance, last: Gaussian) -> Gaussian:
         """The Gaussian with this location and covariance, truncated to the support."""
-        mean, scaling, lost = location, None, 0.0
-        if self.support is not None:
-            # See guides/ls-apc.md: each marginal is truncated, and the correlations are kept.
-            std = covariance.variance().sqrt()
-            mean, variance, entropy = TruncatedNormal(
-                location, std, *self.support, False
-            )._summary()
-            scaling, lost = variance.sqrt() / std, (std.log() + (LOG_2PI + 1) / 2 - entropy).sum()
-        variances = (variance.clamp(min=0) for variance in covariance.row_variances(scaling))
+        mean, scaling, truncation = location, None, None
+        if self.support is not None and not self.walled:
+            truncation, mean, scaling = clip_marginals(
+                location, covariance.variance(), self.support
+            )
+        variances = [variance.clamp(min=0) for variance in covariance.row_variances(scaling)]
+        if self.support is not None and self.walled:
+            truncation = propagate(location, variances[-1], self.support, last.truncation)
         means = (operator.matvec(mean[None])[0] for operator in self.operators)
-        entropy = (self.size * (LOG_2PI + 1) - covariance.running_log_det()) / 2 - lost
         rows = {r: Moments(m, v) for r, m, v in zip(self.rows, means, variances)}
-        return Gaussian(mean, location, rows, entropy, covariance, covariance.weights)
+        entropy = (self.size * (LOG_2PI + 1) - covariance.running_log_det()) / 2
+        rounding = 0.0
+        if truncation is not None:
+            entropy = entropy - truncation.lost_entropy
+        elif self.choice.plan.monotone:
+            # tr(QΣ) is the size exactly, so what it misses by shows the solver's rounding error.
+            traces = [(w * v).sum() for w, v in zip(covariance.weights, variances)]
+            rounding = abs(float(covariance.system.total(traces)) - self.size)
+        weights = covariance.weights
+        return Gaussian(mean, location, rows, entropy, covariance, weights, truncation, rounding)

@@ -54,7 +54,11 @@ def update_block(
     in a few steps with a line search, except in the `first` sweep, which has no mean to ask at.
     """
     block, old = graph.blocks[index], q.gaussians[index]
-    covariance = block.choice.plan.factor([weights[rows] for rows in block.rows])
+    all_weights, walls = [weights[rows] for rows in block.rows], None
+    if block.walled:
+        walls = old.truncation
+        all_weights.append(torch.zeros_like(old.mean) if walls is None else walls.weight)
+    covariance = block.choice.plan.factor(all_weights)
     curved = (
         []
         if first or block.support is not None
@@ -64,11 +68,13 @@ def update_block(
     def settle(location: Tensor) -> Gaussian:
         if block.point:
             return replace(block.at(location, block.operators), weights=covariance.weights)
-        return block.around(location, covariance)
+        return block.around(location, covariance, old)
 
     if not curved:
-        means = _means(block, q, old)
-        step = _step(block, covariance, old.location, _slopes(block, messages, means))
+        gradient = _gradient(block, _slopes(block, messages, _means(block, q, old)))
+        if walls is not None:
+            gradient = gradient + walls.shift - walls.weight * old.location
+        step = _step(block, covariance, old.location, gradient)
         return q.with_gaussian(index, settle(old.location + step))
     q = q.with_gaussian(index, settle(old.location))
     for _ in range(_NEWTON_STEPS):
@@ -110,8 +116,7 @@ def _gradient(block: Block, slopes: Sequence[Tensor]) -> Tensor:
     return block.choice.plan.system.total(parts)
 
 
-def _step(block: Block, covariance: Covariance, at: Tensor, slopes: Sequence[Tensor]) -> Tensor:
-    gradient = _gradient(block, slopes)
+def _step(block: Block, covariance: Covariance, at: Tensor, gradient: Tensor) -> Tensor:
     if block.box is None:
         return covariance.newton_step(gradient)
     return box_step(covariance, gradient, block.box[0] - at, block.box[1] - at)
@@ -129,7 +134,7 @@ def _search(
     block, own = graph.blocks[index], q.gaussians[index]
     current = {**messages, **collect(curved, q)}
     slopes = _slopes(block, current, [q.rows(rows).mean for rows in block.rows])
-    step = _step(block, covariance, own.location, slopes)
+    step = _step(block, covariance, own.location, _gradient(block, slopes))
     moves = [operator.matvec(step[None])[0] for operator in block.operators]
     sums = []  # slope and curvature along the step: of all rows, and of the conjugate ones
     for (rows, fragment), slope, move in zip(block.owners.items(), slopes, moves):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from pyro.ops.stats import effective_sample_size, split_gelman_rubin
+from pyro.ops.stats import split_gelman_rubin
 from torch import Tensor
 
 from ..distributions import TruncatedNormal
@@ -58,9 +58,14 @@ class Comparison:
         )
 
     def __repr__(self) -> str:
-        rows = [("site", "accuracy %", "worst", "std ratio", "|mean shift|", "least ESS", "most R-hat")]
+        rows = [
+            ("site", "accuracy %", "worst", "std ratio", "|mean shift|", "least ESS", "most R-hat")
+        ]
         for name, accuracy in self.accuracy.items():
-            middle = f"{self.std_ratio[name].median():.3f}", f"{self.mean_shift[name].abs().median():.3f}"
+            middle = (
+                f"{self.std_ratio[name].median():.3f}",
+                f"{self.mean_shift[name].abs().median():.3f}",
+            )
             chain = f"{self.ess[name].min():.0f}", f"{self.r_hat[name].max():.3f}"
             rows.append((name, f"{accuracy.mean():.1f}", f"{accuracy.min():.1f}", *middle, *chain))
         return table(rows) + f"\n{self._verdict()}" * bool(self.unreliable)
@@ -98,7 +103,10 @@ def compare(posterior: Posterior, mcmc_or_samples: Any) -> Comparison:
     """
     q, result = posterior._q, Comparison({}, {}, {}, {}, {})
     for name, chains in chains_of(posterior, mcmc_or_samples).items():
-        draws, pieces = chains.flatten(0, 1), chains.split(max(1, 2**21 // chains[..., 0].numel()), 2)
+        draws, pieces = (
+            chains.flatten(0, 1),
+            chains.split(max(1, 2**21 // chains[..., 0].numel()), 2),
+        )
         std, ours = draws.std(0), q.elements(name)
         ess = torch.cat([effective_sample_size(piece) for piece in pieces])
         r_hat = torch.cat([split_gelman_rubin(piece) for piece in pieces])
@@ -106,7 +114,7 @@ def compare(posterior: Posterior, mcmc_or_samples: Any) -> Comparison:
             _overlap(q, name, draws),
             ours.stddev / std,
             ((q.mean(name) - draws.mean(0)) / std),
-            torch.where(ess < 0, len(draws), ess).nan_to_num(0.0) * (std > 0),
+            ess.nan_to_num(0.0),
             r_hat.nan_to_num(math.inf, math.inf),
         )
         for field, values in zip(vars(result).values(), measures):
@@ -114,6 +122,21 @@ def compare(posterior: Posterior, mcmc_or_samples: Any) -> Comparison:
     if result.unreliable:
         warnings.warn(result._verdict(), FitWarning, stacklevel=2)
     return result
+
+
+def effective_sample_size(chains: Tensor) -> Tensor:
+    """Geyer's initial monotone sequence over (chains, draws, elements).
+
+    Pyro's own needs memory quadratic in the number of draws.
+    """
+    count, draws = chains.shape[:2]
+    spectrum = torch.fft.rfft(chains - chains.mean(1, keepdim=True), 2 * draws, 1)
+    covariance = torch.fft.irfft(spectrum.abs().square(), dim=1)[:, :draws].mean(0) / draws
+    total = covariance[0] + (chains.mean(1).var(0) if count > 1 else 0)
+    correlation = 1 - (covariance[0] - covariance) / total
+    pairs = correlation[: draws // 2 * 2].unflatten(0, (-1, 2)).sum(1)
+    time = 2 * pairs.clamp(min=0).cummin(0).values.sum(0) - 1
+    return count * draws / time.clamp(min=1 / math.log10(max(count * draws, 10)))
 
 
 def _overlap(q: Approximation, name: str, draws: Tensor) -> Tensor:

@@ -7,11 +7,32 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..guides._fit import Fit
+from ..guides._marginals import Point
+from ..tracing._forms import Monomial
 
 
 class Finding(NamedTuple):
     message: str
     final: bool  # the scale is lost for good, so further sweeps are pointless
+
+
+def _informed(fit: Fit, scale: Monomial, names: list[str]) -> bool:
+    """Whether the scale's own prior peaks within a factor of ten of where it is."""
+    graph, q = fit.graph, fit.q
+
+    def log_prior(name: str, step: float) -> float:
+        shift = step / scale.powers[name].exponent
+        value = (q.marginals[name].moment(0) + shift).exp()
+        priors = [fragment for fragment in graph.neighbours[name] if fragment.site == name]
+        moved = q.with_marginals({name: Point(value)})
+        return sum(float(prior._total(moved)) for prior in priors) / len(value) + shift
+
+    steps = (-math.log(10), math.log(10))
+    return all(
+        name in scale.powers and not log_prior(name, step) > log_prior(name, 0) - 1
+        for name in names
+        for step in steps
+    )
 
 
 def findings(fit: Fit) -> Iterator[Finding]:
@@ -31,7 +52,7 @@ def findings(fit: Fit) -> Iterator[Finding]:
         signal, leverage = mean(weight * z.mean.square()) / rate, mean(weight * z.variance) / rate
         shrinkage = math.exp(min(mean(q.log(scale)), 600)) / fit.sizes.rows[rows]
         if fragment.observed:
-            if shrinkage < 1e-11 or (leverage > 0.95 and fragment.conjugate):
+            if shrinkage < 1e-11 or (leverage > 0.95 and not _informed(fit, scale, names)):
                 yield Finding(
                     f"The noise level {names} of site '{site}' is running to zero: the fit "
                     "reproduces the data, which do not tell noise from signal. State the noise "

@@ -45,7 +45,9 @@ class DistributedCAVI(CAVI):
         accelerate: bool = True,
         progress: bool = True,
     ) -> None:
-        super().__init__(model, guide, max_iter=max_iter, tol=tol, accelerate=accelerate, progress=progress)
+        super().__init__(
+            model, guide, max_iter=max_iter, tol=tol, accelerate=accelerate, progress=progress
+        )
         world, wait = torch.distributed, timedelta(seconds=timeout)
         self._group = Group()
         if world.is_available():

@@ -49,7 +49,9 @@ class Gibbs(Kernel):
         fit = read(self.model, args, kwargs, self._options)[1]
         graph = fit.graph
         _check(graph)
-        self._params = {n: site.value.flatten() for n, site in graph.latents.items() if site.is_param}
+        self._params = {
+            n: site.value.flatten() for n, site in graph.latents.items() if site.is_param
+        }
         self._graph, self._q = graph, fit.q
         self._draw_gaussians()
         self._begin(graph, _values(graph, self._q))

@@ -46,7 +46,9 @@ class _Map:
 
     def __call__(self, noise: Tensor) -> tuple[Values, Tensor]:
         """The values, and the part of the log Jacobian that varies."""
-        free = self.loc + (self.scale * noise if isinstance(self.scale, Tensor) else self.scale @ noise)
+        free = self.loc + (
+            self.scale * noise if isinstance(self.scale, Tensor) else self.scale @ noise
+        )
         values = {name: bounds.constrain(free[part]) for name, (part, bounds) in self.parts.items()}
         slopes = [bounds.log_slope(free[part]).sum() for part, bounds in self.parts.values()]
         return values, sum(slopes[1:], slopes[0])
@@ -56,14 +58,16 @@ class _Map:
         if isinstance(self.scale, Tensor):
             return gap / self.scale
         root = self.scale
-        return conjugate_gradients(root._gram().matvec, lambda r: r, root.rmatvec(gap[None]), 1e-10).x[0]
+        return conjugate_gradients(
+            root._gram().matvec, lambda r: r, root.rmatvec(gap[None]), 1e-10
+        ).x[0]
 
 
 def _maps(target: Target, q: Approximation) -> list[_Map]:
     bounds = {name: latent.bounds for name, latent in target.graph.latents.items()}
     maps, whitened = [], set()
     for joint in q.joints:
-        if joint.factory is not None and joint.support is None:
+        if joint.factory is not None and joint.truncated is None:
             parts = {name: (part, bounds[name]) for name, part in joint.parts.items()}
             maps.append(_Map(parts, joint.mean, _Root(joint.covariance)))
             whitened.update(parts)

@@ -57,7 +57,11 @@ class IndependenceMH(Kernel):
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         self._target, self._q = fitted(self.guide, args, kwargs)
-        self._stream, self._accepted, self._warmup = _proposals(self._target, self._q), [], warmup_steps
+        self._stream, self._accepted, self._warmup = (
+            _proposals(self._target, self._q),
+            [],
+            warmup_steps,
+        )
         self._begin(self._target.graph, next(self._stream)[0])
 
     def _move_to(self, flat: Values) -> None:
@@ -71,7 +75,9 @@ class IndependenceMH(Kernel):
         return self._current[0]
 
     def logging(self) -> dict[str, str]:
-        return {"acc. rate": f"{sum(self._accepted[-100:]) / max(len(self._accepted[-100:]), 1):.2f}"}
+        return {
+            "acc. rate": f"{sum(self._accepted[-100:]) / max(len(self._accepted[-100:]), 1):.2f}"
+        }
 
     def diagnostics(self) -> dict[str, float]:
         return {"acceptance rate": self.acceptance_rate}
@@ -108,7 +114,9 @@ def tail_index(log_weights: Tensor) -> float:
     weights = (top - top[-1]).exp()
     excess = (weights[1:] - weights[0]).clamp(min=1e-300)
     grid = torch.arange(1, 31 + math.isqrt(count), dtype=FLOAT)
-    theta = 1 / excess[-1] + (1 - (len(grid) / (grid - 0.5)).sqrt()) / (3 * excess[(count + 2) // 4 - 1])
+    theta = 1 / excess[-1] + (1 - (len(grid) / (grid - 0.5)).sqrt()) / (
+        3 * excess[(count + 2) // 4 - 1]
+    )
     shapes = (-theta[:, None] * excess).log1p().mean(1)
     best = (count * ((-theta / shapes).log() - shapes - 1)).softmax(0) @ theta
     return (count * float((-best * excess).log1p().mean()) + 5) / (count + 10)

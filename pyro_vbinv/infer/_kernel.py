@@ -80,7 +80,9 @@ class Kernel(MCMCKernel):
 
     def _shaped(self, flat: Mapping[str, Tensor]) -> Values:
         sites = [site for site in self._graph.latents.values() if not site.is_param]
-        return {s.name: flat[s.name].reshape(s.shape).to(s.device, self._graph.dtype) for s in sites}
+        return {
+            s.name: flat[s.name].reshape(s.shape).to(s.device, self._graph.dtype) for s in sites
+        }
 
     def _move_to(self, flat: Values) -> None:
         raise NotImplementedError

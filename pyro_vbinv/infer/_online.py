@@ -208,9 +208,15 @@ class OnlineCAVI:
         """Write the stream's state, atomically and without pickle."""
         stream = self._stream
         content = {
-            "statistics": [[site, scale, vars(data)] for (site, scale), data in stream.statistics.items()],
+            "statistics": [
+                [site, scale, vars(data)] for (site, scale), data in stream.statistics.items()
+            ],
             "posterior": stream.posterior and encode_posterior(stream.posterior),
-            "options": {"rank": self._rank, "approximate": self._approximate, **vars(self._schedule)},
+            "options": {
+                "rank": self._rank,
+                "approximate": self._approximate,
+                **vars(self._schedule),
+            },
             **{name: getattr(stream, name) for name in ("centre", "batches", "rows")},
         }
         _archive.write(path, "stream", content)
@@ -316,5 +322,7 @@ def _truncate(stream: _Stream, fit: Fit, rank: int) -> _Stream:
     weights = [messages[rows].weight for rows, _ in sets]
     diagonal = prior.diagonal(weights)
     inverse = torch.where(diagonal > 0, 1 / diagonal, 0.0)
-    solution = conjugate_gradients(lambda x: prior.times(weights, x), inverse.mul, -pull[None], 1e-8)
+    solution = conjugate_gradients(
+        lambda x: prior.times(weights, x), inverse.mul, -pull[None], 1e-8
+    )
     return replace(stream, statistics=statistics, centre=solution.x[0])

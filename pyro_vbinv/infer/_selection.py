@@ -64,7 +64,9 @@ def rank_models(
     first = next(iter(records))
     for key, record in records.items():
         if record.data != records[first].data:
-            raise ValueError(f"Fits {first!r} and {key!r} have different data; use the same for all.")
+            raise ValueError(
+                f"Fits {first!r} and {key!r} have different data; use the same for all."
+            )
         if list(record.improper) != list(records[first].improper):
             raise ValueError(
                 f"The bounds of {first!r} and {key!r} are not comparable, as their improper priors "
@@ -85,7 +87,9 @@ def rank_models(
     scores = torch.tensor([fit.elbo for fit in fits.values()], dtype=FLOAT) + weights.log()
     keys, chances = list(fits), scores.softmax(0).tolist()
     order = scores.argsort(descending=True, stable=True).tolist()
-    return Ranking({keys[i]: fits[keys[i]].elbo for i in order}, {keys[i]: chances[i] for i in order})
+    return Ranking(
+        {keys[i]: fits[keys[i]].elbo for i in order}, {keys[i]: chances[i] for i in order}
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -111,7 +115,9 @@ class Optima:
 
     def spread(self, name: str, weights: Any = None) -> tuple[Tensor, Tensor]:
         """The least and greatest mean of `Posterior.linear(name, weights)` over the optima."""
-        values = torch.stack([posterior.linear(name, weights).mean for posterior in self.posteriors])
+        values = torch.stack(
+            [posterior.linear(name, weights).mean for posterior in self.posteriors]
+        )
         return values.amin(0), values.amax(0)
 
     def __repr__(self) -> str:
@@ -204,5 +210,8 @@ class MultiStart:
 
 def _same(a: Posterior, b: Posterior) -> bool:
     pairs = zip(a._q.joints, b._q.joints)
-    close = all((x.mean - y.mean).norm() <= 1e-2 * x.spread[0].sum().sqrt() + 1e-3 * x.mean.norm() for x, y in pairs)
+    close = all(
+        (x.mean - y.mean).norm() <= 1e-2 * x.spread[0].sum().sqrt() + 1e-3 * x.mean.norm()
+        for x, y in pairs
+    )
     return close and abs(a.elbo - b.elbo) < 0.1

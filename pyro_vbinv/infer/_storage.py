@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ..distributions import TruncatedNormal
 from ..distributions._tabulated import Bounds, Table
 from ..guides._approximation import Approximation, Joint, stand_in
 from ..guides._marginals import Bell, Grid, Marginal, Point, PowerGIG
@@ -38,7 +39,7 @@ def _decode_marginal(kind: str, *args: Any) -> Marginal:
 
 
 def _encode_joint(joint: Joint) -> dict[str, Any]:
-    precision = None
+    precision, t = None, joint.truncated
     if joint.factory is not None:
         system, weights = joint.covariance.essentials()
         if system.group.size > 1:
@@ -60,7 +61,7 @@ def _encode_joint(joint: Joint) -> dict[str, Any]:
         "parts": [[name, part.start, part.stop] for name, part in joint.parts.items()],
         "mean": joint.mean,
         "location": joint.location,
-        "support": joint.support,
+        "truncated": None if t is None else [t.loc, t.scale, t.low, t.high],
         "variance": joint.spread[0],
         "variance_error": joint.spread[1],
         "solver": [joint.solver.name, asdict(joint.solver)],
@@ -78,9 +79,9 @@ def _decode_joint(entry: dict[str, Any]) -> Joint:
         return solver._plan(system).factor([part["weight"] for part in sets])
 
     parts = {name: slice(start, stop) for name, start, stop in entry["parts"]}
-    support = None if entry["support"] is None else tuple(entry["support"])
+    truncated = entry["truncated"] and TruncatedNormal(*entry["truncated"])
     joint = Joint(
-        parts, entry["mean"], entry["location"], support, solver, factor if sets else None
+        parts, entry["mean"], entry["location"], truncated, solver, factor if sets else None
     )
     joint.spread = entry["variance"], entry["variance_error"]
     return joint

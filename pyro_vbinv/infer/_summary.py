@@ -62,7 +62,10 @@ class Statistics:
         kept, dropped = rotation[:rank], rotation[rank:]
         lost = float(squares(dropped @ self.matrix, dropped @ self.offset).sum())
         return replace(
-            self, matrix=kept @ self.matrix, offset=kept @ self.offset, discarded=self.discarded + lost
+            self,
+            matrix=kept @ self.matrix,
+            offset=kept @ self.offset,
+            discarded=self.discarded + lost,
         )
 
 
@@ -72,7 +75,12 @@ class Summary(Normal):
     rule = "conjugate normal, on sufficient statistics"
 
     def __init__(
-        self, key: Key, data: Statistics, parts: Mapping[str, slice], latents: Mapping[str, Any], formulas: Any
+        self,
+        key: Key,
+        data: Statistics,
+        parts: Mapping[str, slice],
+        latents: Mapping[str, Any],
+        formulas: Any,
     ) -> None:
         size, one = len(data.offset), torch.ones((), dtype=FLOAT)
         powers = {name: Power(torch.full((size,), index), power) for name, index, power in key[1]}
@@ -83,7 +91,10 @@ class Summary(Normal):
 
     def terms(self, q: Beliefs) -> list[Term]:
         energy = q.rows(self.rows[0]).square + self.data.discarded / self.size
-        return [Term(-energy / 2, self.scale, -2), Term(-self.data.count / self.size, self.scale, 0)]
+        return [
+            Term(-energy / 2, self.scale, -2),
+            Term(-self.data.count / self.size, self.scale, 0),
+        ]
 
     def bound(self, q: Beliefs) -> Tensor:
         energy, logs = self.terms(q)
@@ -120,14 +131,22 @@ def summarise(
             free = replace(scale, coefficient=torch.ones((), dtype=FLOAT))
             weight, constant = weight / q.moment(free, -2), constant + count * q.log(free)
     width = sum(part.stop - part.start for part in parts.values())
-    matrix = to_dense(stacked(rows, parts, width)._matrix()) if rows.terms else offset.new_zeros(size, width)
+    matrix = (
+        to_dense(stacked(rows, parts, width)._matrix())
+        if rows.terms
+        else offset.new_zeros(size, width)
+    )
     powers = dict(sorted(scale.powers.items())) if scale is not None else {}
     columns = [
-        (torch.arange(size) % sizes[name] if index is None else index) for name, (index, _) in powers.items()
+        (torch.arange(size) % sizes[name] if index is None else index)
+        for name, (index, _) in powers.items()
     ]
     varied = [column for column in columns if (column != column[0]).any()]
     labels = torch.stack(varied, 1).unique(dim=0, return_inverse=True)[1] if varied else None
     for pick in [slice(None)] if labels is None else [labels == k for k in labels.unique()]:
         key = tuple((n, int(c[pick][0]), p.exponent) for (n, p), c in zip(powers.items(), columns))
         root, totals = weight[pick].sqrt(), (float(part[pick].sum()) for part in (count, constant))
-        yield (fragment.site, key), Statistics(matrix[pick] * root[:, None], offset[pick] * root, *totals)
+        yield (
+            (fragment.site, key),
+            Statistics(matrix[pick] * root[:, None], offset[pick] * root, *totals),
+        )

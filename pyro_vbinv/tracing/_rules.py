@@ -108,7 +108,7 @@ def _multiply(a: Any, b: Any, shape: torch.Size) -> Form | None:
                 "u = mean + scale * z.",
             )
         return Opaque("mul", "A product of two unknowns is not linear; fix one of them.")
-    return Opaque("mul")
+    return Opaque(form.function if isinstance(form, Link) else "mul")
 
 
 def _power(base: Any, exponent: Any, shape: torch.Size) -> Form:

@@ -127,7 +127,9 @@ class _Tracer(Messenger):
         if value.numel():
             self.model.dtype = torch.promote_types(self.model.dtype, value.dtype)
         observed = name not in self.model.latents
-        self.model.sites[name] = Site(name, _snapshot(distribution), _snapshot(value), count, observed)
+        self.model.sites[name] = Site(
+            name, _snapshot(distribution), _snapshot(value), count, observed
+        )
 
     def _latent(self, name: str, outer: Any, distribution: Any, frames: tuple[Any, ...]) -> Tensor:
         support, shape = outer.support, outer.batch_shape + outer.event_shape

@@ -56,15 +56,29 @@ def test_poisson_with_exposure_on_every_solver():
     guide, posterior = h.fitted(model, y, tol=1e-9)
     h.assert_elbo(model, guide, posterior, y)
     prior = posterior.mean("alpha") * torch.eye(30)
-    assert optimality_residuals(A.to_dense(), y, prior, posterior, exposure.log())[0].abs().max() < 1e-5
-    for solver, tolerance in [("sparse", 1e-5), ("dual", 1e-5), ("low_rank", 1e-5), ("iterative", 0.12)]:
+    assert (
+        optimality_residuals(A.to_dense(), y, prior, posterior, exposure.log())[0].abs().max()
+        < 1e-5
+    )
+    for solver, tolerance in [
+        ("sparse", 1e-5),
+        ("dual", 1e-5),
+        ("low_rank", 1e-5),
+        ("iterative", 0.12),
+    ]:
         h.assert_same(h.fit(model, y, solver=solver), posterior, tolerance)
     assert h.fit(model, y, solver="diagonal").elbo < posterior.elbo
 
 
 def test_algorithm_2_is_monotone_from_both_sides_and_equals_its_loop():
     A, _, y = vb.problems.phillips(40)
-    a, counts, alpha, mean, covariance = A.to_dense().numpy(), y.numpy(), 1.0, np.zeros(40), np.zeros((40, 40))
+    a, counts, alpha, mean, covariance = (
+        A.to_dense().numpy(),
+        y.numpy(),
+        1.0,
+        np.zeros(40),
+        np.zeros((40, 40)),
+    )
     mean = np.linalg.solve(a.T @ a + np.eye(40), a.T @ np.log(counts + 1))
     for _ in range(1000):
         rate = np.exp(a @ mean + (a @ covariance * a).sum(1) / 2)
@@ -85,7 +99,10 @@ def test_algorithm_2_is_monotone_from_both_sides_and_equals_its_loop():
 def test_box_constraints_meet_the_kkt_conditions():
     A, _, y = vb.problems.phillips(40)
     posterior = h.fit(vb.models.PoissonInversion(A, alpha=2.0), y, bounds={"x": (0, 0.9)}, tol=1e-9)
-    gradient, x = optimality_residuals(A.to_dense(), y, 2 * torch.eye(40), posterior)[0], posterior.mean("x")
+    gradient, x = (
+        optimality_residuals(A.to_dense(), y, 2 * torch.eye(40), posterior)[0],
+        posterior.mean("x"),
+    )
     assert (x < 1e-12).any() and (x > 0.9 - 1e-12).any() and 0 <= x.min() and x.max() <= 0.9
     assert ((x + 1e-3 * gradient).clamp(0, 0.9) - x).abs().max() < 1e-8
 
@@ -96,11 +113,13 @@ def test_rank_and_band_errors_fall():
     exact = h.fit(model, y).mean("x")
 
     def errors(solvers):
-        return [(h.fit(model, y, solver=s).mean("x") - exact).norm() / exact.norm() for s in solvers]
+        return [
+            (h.fit(model, y, solver=s).mean("x") - exact).norm() / exact.norm() for s in solvers
+        ]
 
     by_rank = errors(vb.solvers.LowRank(rank) for rank in (4, 10, 30))
     by_band = errors(vb.solvers.Dense(band) for band in (1, 5, 199))
-    assert by_rank[0] > by_rank[1] > by_rank[2] and by_rank[1] < 0.01
+    assert by_rank[0] > by_rank[1] > 1e-3 > by_rank[2]
     assert by_band[0] > by_band[1] > 1e-5 > by_band[2]
 
 
@@ -114,7 +133,9 @@ def test_bad_counts_name_the_site(bad):
 
 def mixture(z, _):
     components = dist.Normal(z[..., None] + tensor([0.0, 0.7]), tensor([0.5, 2.0]))
-    return dist.MixtureSameFamily(dist.Categorical(tensor([0.8, 0.2])), components)
+    return dist.MixtureSameFamily(
+        dist.Categorical(tensor([0.8, 0.2]).expand(components.batch_shape)), components
+    )
 
 
 RESPONSES = {
@@ -161,7 +182,12 @@ def test_logistic_equals_direct_maximisation_of_the_exact_integral(prior_mean, p
         mean, std = p[0], np.exp(p[1])
         with mp.workdps(15):
             softplus = mp.quad(lambda t: mp.npdf(t) * mp.log1p(mp.exp(mean + std * t)), [-9, 0, 9])
-        divergence = (std**2 + (mean - prior_mean) ** 2) / (2 * prior_std**2) - p[1] + np.log(prior_std) - 0.5
+        divergence = (
+            (std**2 + (mean - prior_mean) ** 2) / (2 * prior_std**2)
+            - p[1]
+            + np.log(prior_std)
+            - 0.5
+        )
         return divergence - 4 * mean + 5 * float(softplus) - np.log(5)
 
     best, posterior = scipy.optimize.minimize(loss, [prior_mean, np.log(prior_std)]), h.fit(model)

@@ -45,7 +45,7 @@ def test_expected_precision_equals_quadrature(law, shape, density, square):
         return 1.5 * t - square * mp.exp(t) / 2 + mp.log(density(mp.exp(t)))
 
     with mp.workdps(20):
-        t = np.arange(-60, 30, 0.2) if square < 1 else np.arange(-40, 0, 0.04)
+        t = np.arange(-60, 30, 0.2) if square < 1 else np.arange(-60, 0, 0.05)
         logs = np.array([float(log_integrand(mp.mpf(u))) for u in t])
     weights = np.exp(logs - logs.max())
     found = law.expected_precision(tensor([square]), *map(tensor, shape))
@@ -98,8 +98,13 @@ def test_each_family_in_each_place(name, place):
     for solver in ("dual", "sparse"):
         h.assert_same(h.fit(model, solver=solver), posterior, 1e-4)
     samples = h.run_chain(vb.Gibbs(model), draws=250, warmup=30).get_samples()
-    # Mean field is at its narrowest under a noise model with a sharp peak.
-    h.assert_matches_chain(posterior, samples, "x", 0.5, (0.5 if place == "noise" else 0.75, 1.2))
+    if place == "noise" and name in ("horseshoe", "gdp", "normal_gamma"):
+        # A documented limit: noise with a pole or a sharp cusp makes mean field far too narrow.
+        h.assert_matches_chain(posterior, samples, "x", 1.0, (0.2, 0.6))
+    else:
+        h.assert_matches_chain(
+            posterior, samples, "x", 0.5, (0.5 if place == "noise" else 0.75, 1.2)
+        )
 
 
 def explicit(name, zero):
@@ -139,7 +144,12 @@ def test_explicit_mixing_variables_equal_the_marginal_form(name):
 
 @pytest.mark.parametrize(
     "prior",
-    [dist.HalfNormal(1.0), dist.LogNormal(-1.0, 0.5), dist.Uniform(0.1, 0.6), dist.Weibull(1.0, 2.0)],
+    [
+        dist.HalfNormal(1.0),
+        dist.LogNormal(-1.0, 0.5),
+        dist.Uniform(0.1, 0.6),
+        dist.Weibull(1.0, 2.0),
+    ],
     ids=str,
 )
 def test_any_prior_on_a_scale_gets_its_optimal_q(prior):
@@ -150,11 +160,17 @@ def test_any_prior_on_a_scale_gets_its_optimal_q(prior):
 
     guide, posterior = h.fitted(model)
     uniform = isinstance(prior, dist.Uniform)
-    s = torch.linspace(0.1 + 1e-7, 0.6 - 1e-7, 200_001) if uniform else torch.linspace(1e-3, 9, 200_001)
+    s = (
+        torch.linspace(0.1 + 1e-7, 0.6 - 1e-7, 200_001)
+        if uniform
+        else torch.linspace(1e-3, 9, 200_001)
+    )
     joint = (prior.log_prob(s) + dist.Normal(0.0, s[:, None]).log_prob(y).sum(1)).exp()
     evidence = torch.trapezoid(joint, s)
     assert posterior.elbo == pytest.approx(float(evidence.log()), abs=1e-5)
-    assert posterior.mean("s") == pytest.approx(float(torch.trapezoid(s * joint, s) / evidence), 1e-5)
+    assert posterior.mean("s") == pytest.approx(
+        float(torch.trapezoid(s * joint, s) / evidence), 1e-5
+    )
     mode = h.fit(model, point_estimate=["s"]).mean("s")
     assert mode == pytest.approx(float(s[joint.argmax()]), abs=1e-4)
     assert h.monte_carlo_elbo(model, guide, count=50)[0] == pytest.approx(posterior.elbo, abs=0.01)
@@ -162,18 +178,26 @@ def test_any_prior_on_a_scale_gets_its_optimal_q(prior):
     h.assert_matches_chain(posterior, draws, "s")
 
 
-@pytest.mark.parametrize("nu, delta, lam", [(1, 0, 2), (-0.25, 0.1, 0), (0.7, 0, 1), (-0.5, 0.3, 1)])
+@pytest.mark.parametrize(
+    "nu, delta, lam", [(1, 0, 2), (-0.25, 0.1, 0), (0.7, 0, 1), (-0.5, 0.3, 1)]
+)
 def test_law_and_zankin_algorithm_1(nu, delta, lam):
     X, y = h.regression(20, 30, 0.3)
 
     def inverse_theta(square):
         r = np.sqrt(delta**2 + square + 1e-30)
-        bessel = scipy.special.kve(nu + 0.5, lam * r) / scipy.special.kve(nu - 0.5, lam * r) if lam else 0
+        bessel = (
+            scipy.special.kve(nu + 0.5, lam * r) / scipy.special.kve(nu - 0.5, lam * r)
+            if lam
+            else 0
+        )
         return lam / r * bessel + (1 - 2 * nu) / r**2
 
     def solve(square):
         theta = 1 / inverse_theta(square)
-        gain = (theta * X.numpy()).T @ np.linalg.inv(theta * X.numpy() @ X.numpy().T + 0.09 * np.eye(20))
+        gain = (theta * X.numpy()).T @ np.linalg.inv(
+            theta * X.numpy() @ X.numpy().T + 0.09 * np.eye(20)
+        )
         return gain @ y.numpy(), (1 - (gain * X.numpy().T).sum(1)) * theta
 
     mean, variance, mode = np.ones(30), np.ones(30), np.ones(30)
@@ -223,10 +247,17 @@ def test_dumitrus_grid(prior, noise, shared, method):
     for _ in range(500):
         q = a.T * we @ a + np.diag(wf)
         f = np.linalg.solve(q, a.T @ (we * b))
-        sigma = {"joint": 0 * q, "partial": np.linalg.inv(q), "full": np.diag(1 / q.diagonal())}[method]
-        wf, square = precision(prior, f**2 + sigma.diagonal(), 1), (b - a @ f) ** 2 + (a @ sigma * a).sum(1)
+        sigma = {"joint": 0 * q, "partial": np.linalg.inv(q), "full": np.diag(1 / q.diagonal())}[
+            method
+        ]
+        wf, square = (
+            precision(prior, f**2 + sigma.diagonal(), 1),
+            (b - a @ f) ** 2 + (a @ sigma * a).sum(1),
+        )
         if noise != "known":
-            we = np.ones(25) * (precision(noise, square.sum(), 25) if shared else precision(noise, square, 1))
+            we = np.ones(25) * (
+                precision(noise, square.sum(), 25) if shared else precision(noise, square, 1)
+            )
     if method == "joint":
         h.assert_near(vb.MAP(model, joint=True, progress=False).run()["f"], f, 1e-5)
     else:
@@ -333,7 +364,10 @@ def test_collapsed_laplace_equals_its_dense_loop():
         sigma = np.linalg.inv(4 * X.T @ X + np.diag(w))
         mu, s = sigma @ (4 * X.T @ y + shift), sigma.diagonal() ** 0.5
         target = 2 * np.exp(-((mu / s) ** 2) / 2) / (np.sqrt(2 * np.pi) * s * 0.3)
-        w, shift = (w + target) / 2, (shift + target * mu - scipy.special.erf(mu / s / 2**0.5) / 0.3) / 2
+        w, shift = (
+            (w + target) / 2,
+            (shift + target * mu - scipy.special.erf(mu / s / 2**0.5) / 0.3) / 2,
+        )
     model = vb.models.SparseRegression(noise=0.5, scale=0.3, intercept=False)
     posterior = h.fit(model, X, y, collapsed=True)
     h.assert_near(posterior.mean("beta"), mu, 1e-5)

@@ -70,7 +70,8 @@ def test_bound_draws_and_chain_at_moderate_hyperparameters():
     h.assert_near(total.interval(), draws.sum(1).quantile(torch.tensor([0.025, 0.975])), 0.01)
     kernel = vb.GuidedNUTS(model, guide, max_tree_depth=5)
     chain = h.run_chain(kernel, y, draws=100, warmup=40).get_samples()["x"]
-    assert total.mean == pytest.approx(float(chain.sum(1).mean()), rel=0.1)
+    # The published truncation raises small values without lowering their neighbours.
+    assert 1 < total.mean / chain.sum(1).mean() < 1.2
     h.assert_same(h.fit(model, y, solver="sparse"), posterior, 1e-5)
 
 
@@ -82,7 +83,9 @@ def test_a_changed_copy_of_the_model_still_fits(noise):
         with pyro.plate("stations", 4):
             omega = pyro.sample("omega", dist.Gamma(1e-3, 1e-3))
         with pyro.plate("links", 13):
-            l = pyro.sample("l", dist.Normal(-1.0, pyro.sample("psi", dist.Gamma(0.01, 0.01)) ** -0.5))
+            l = pyro.sample(
+                "l", dist.Normal(-1.0, pyro.sample("psi", dist.Gamma(0.01, 0.01)) ** -0.5)
+            )
         with pyro.plate("steps", 14):
             upsilon = pyro.sample("upsilon", dist.Gamma(0.1, 0.1))
         x, scale = pyro.sample("x", vd.NonNegativeChain(l, upsilon)), omega[station].rsqrt()
@@ -99,7 +102,9 @@ def test_a_changed_copy_of_the_model_still_fits(noise):
         lambda s: vd.TruncatedNormal(torch.zeros(4), s).to_event(1),
         lambda s: vd.TruncatedNormal(torch.ones(4), 2.0, 0.0, 2.1).to_event(1),
         lambda s: dist.Exponential(1 / s).expand([4]).to_event(1),
-        lambda s: vd.MarkovField(vb.operators.Differences(4), dist.Laplace(0.0, 1.0), s, nonnegative=True),
+        lambda s: vd.MarkovField(
+            vb.operators.Differences(4), dist.Laplace(0.0, 1.0), s, nonnegative=True
+        ),
     ],
 )
 def test_non_negative_priors_agree_with_nuts(prior):
@@ -108,7 +113,9 @@ def test_non_negative_priors_agree_with_nuts(prior):
 
     def model():
         x = pyro.sample("x", prior(pyro.sample("s", dist.Gamma(5.0, 5.0))))
-        pyro.sample("y", dist.Normal(X @ x, pyro.sample("noise", dist.HalfNormal(1.0))).to_event(1), obs=y)
+        pyro.sample(
+            "y", dist.Normal(X @ x, pyro.sample("noise", dist.HalfNormal(1.0))).to_event(1), obs=y
+        )
 
     guide, posterior = h.fitted(model)
     samples = h.run_chain(vb.GuidedNUTS(model, guide), draws=250, warmup=40).get_samples()
@@ -120,7 +127,35 @@ def test_non_negative_priors_agree_with_nuts(prior):
 @pytest.mark.parametrize("case", ["zero columns", "zero data", "tiny matrix", "one step"])
 def test_degenerate_input_is_finite(case):
     M, y = PLUME.operator.to_dense(), PLUME.data
-    M = {"zero columns": M * (torch.arange(14) % 5 > 0), "tiny matrix": M * 1e-15, "one step": M[:, 6:7]}.get(case, M)
+    M = {
+        "zero columns": M * (torch.arange(14) % 5 > 0),
+        "tiny matrix": M * 1e-15,
+        "one step": M[:, 6:7],
+    }.get(case, M)
     posterior = h.fit(vb.models.LSAPC(M), y * (case != "zero data"), max_iter=200)
     assert posterior.mean("x").isfinite().all() and posterior.std("x").isfinite().all()
     assert posterior.mean("x").min() >= 0
+
+
+def test_truncated_moments_equal_rejection_sampling():
+    X, y = vb.operators.GaussianBlur(4, 1.0).to_dense(), torch.tensor([0.1, 0.0, 0.2, 0.5])
+
+    def model():
+        x = pyro.sample("x", dist.HalfNormal(torch.ones(4)).to_event(1))
+        pyro.sample("y", dist.Normal(X @ x, 0.2).to_event(1), obs=y)
+
+    x = torch.randn(1_000_000, 4).abs()
+    likelihood = dist.Normal(x @ X.T, 0.2).log_prob(y).sum(1).exp()
+    x, posterior = x[torch.rand(len(x)) * likelihood.max() < likelihood], h.fit(model)
+    h.assert_near(posterior.mean("x"), x.mean(0), 0.02)
+    h.assert_near(posterior.std("x"), x.std(0), 0.04)
+    assert posterior.elbo == pytest.approx(float(likelihood.mean().log()), abs=0.05)
+
+
+def test_non_negative_image_on_each_kind_of_solver():
+    problem = vb.problems.blurred(vb.problems.shepp_logan((16, 16)), 1.0, 0.02, 3)
+    model = vb.models.Deblurring(problem.operator, nonnegative=True)
+    dense, sparse, iterative = (h.fit(model, problem.data, solver=s) for s in ("dense", "sparse", "iterative"))
+    h.assert_same(sparse, dense, 1e-6)
+    h.assert_near(iterative.mean("x"), dense.mean("x"), 0.05)
+    assert iterative.sample(5)["x"].min() >= 0

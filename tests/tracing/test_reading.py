@@ -85,7 +85,9 @@ def test_linear_code_gives_the_exact_gaussian_posterior(name, solver):
     residual = (y - function(zero)).flatten()
     h.assert_near(posterior.mean("x"), 4 * covariance @ matrix.T @ residual, 1e-9)
     h.assert_near(posterior["x"].covariance_matrix, covariance, 1e-9)
-    marginal = dist.MultivariateNormal(0 * residual, 4 * matrix @ matrix.T + torch.eye(y.numel()) / 4)
+    marginal = dist.MultivariateNormal(
+        0 * residual, 4 * matrix @ matrix.T + torch.eye(y.numel()) / 4
+    )
     assert posterior.elbo == pytest.approx(float(marginal.log_prob(residual)), rel=1e-9)
 
 
@@ -172,7 +174,9 @@ def test_poutine_scale_equals_repeating_the_data():
     h.assert_same(h.fit(model, X, y, 3.0), h.fit(model, X.repeat(3, 1), y.repeat(3), 1.0), 1e-5)
 
 
-@pytest.mark.parametrize("form", ["covariance_matrix", "precision_matrix", "scale_tril", "diagonal"])
+@pytest.mark.parametrize(
+    "form", ["covariance_matrix", "precision_matrix", "scale_tril", "diagonal"]
+)
 def test_correlated_noise_with_an_unknown_level(form):
     X, y = h.regression(20)
     known = 0.6 ** (torch.arange(20.0)[:, None] - torch.arange(20.0)).abs()

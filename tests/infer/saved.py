@@ -1,0 +1,44 @@
+"""Fits that cover every part of the saved format. Run this file to write a new version's fixtures."""
+
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import torch
+
+import pyro_vbinv as vb
+from pyro_vbinv.infer._archive import VERSION
+from pyro_vbinv.operators._arrays import fixed_noise as noise
+
+FIXTURES = Path(__file__).parent / "fixtures"
+K = vb.operators.Convolution(noise(2, 2).abs(), (4, 3), "reflect")
+L = vb.operators.Differences((4, 3))
+
+
+def everything():
+    sigma = pyro.sample("sigma", dist.LogNormal(0.0, 0.5))
+    scale = pyro.sample("scale", dist.Gamma(3.0, 3.0)).rsqrt()
+    df = pyro.sample("df", dist.Gamma(8.0, 1.0))
+    width = pyro.param("width", torch.tensor(1.0), dist.constraints.positive)
+    x = pyro.sample("x", vb.distributions.MarkovField(L, dist.Laplace(0.0, 1.0), scale))
+    b = pyro.sample("b", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+    mean = pyro.deterministic(
+        "mean", K @ x + (vb.operators.Haar(4) @ x.T).T + b.sum() + x.cumsum(0)
+    )
+    pyro.sample("y", dist.StudentT(df, mean, sigma).to_event(2), obs=3 * noise(4, 3, seed=1))
+    c = pyro.sample("c", dist.HalfNormal(width).expand([3]).to_event(1))
+    pyro.sample("z", dist.Normal(noise(5, 3) @ c, 0.3).to_event(1), obs=noise(5, 3).sum(1))
+
+
+def fit(solver):
+    return vb.CAVI(everything, vb.AutoConjugate(everything, solver=solver), progress=False).run()
+
+
+if __name__ == "__main__":
+    import json
+
+    torch.set_default_dtype(torch.float64)
+    posterior = fit("sparse")
+    posterior.save(FIXTURES / f"posterior-v{VERSION}.npz")
+    moments = {n: [posterior.mean(n).tolist(), posterior.std(n).tolist()] for n in posterior.sites}
+    (FIXTURES / f"posterior-v{VERSION}.json").write_text(json.dumps(moments) + "\n")
