@@ -10,6 +10,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from ..operators._arrays import broadcast_shapes
 from ._special import LOG_2PI
 from ._truncated import TruncatedNormal
 
@@ -41,7 +42,7 @@ class NonNegativeChain(TorchDistribution):
                 f"{tuple(coefficients.shape)} and {tuple(precision.shape)}."
             )
         self.coefficients, self.precision = coefficients, precision
-        batch_shape = torch.broadcast_shapes(coefficients.shape[:-1], precision.shape[:-1])
+        batch_shape = broadcast_shapes(coefficients.shape[:-1], precision.shape[:-1])
         checked = validate_args if coefficients.numel() else False
         super().__init__(batch_shape, precision.shape[-1:], checked)
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..operators import as_operator
+from ..operators._arrays import broadcast_shapes
 from ..solvers._cg import conjugate_gradients
 from ._scalar import Parameter
 
@@ -61,9 +62,9 @@ class MarkovField(TorchDistribution):
         self._merged = _rows_share_a_plate_dim(base.batch_shape, len(rows))
         own = base.batch_shape[: -len(rows)] + (1,) * self._merged
         try:
-            fits = torch.broadcast_shapes(base.batch_shape[-len(rows) :], rows) == rows
-            batch_shape = torch.broadcast_shapes(scale.shape, own)
-        except RuntimeError:
+            fits = broadcast_shapes(base.batch_shape[-len(rows) :], rows) == rows
+            batch_shape = broadcast_shapes(scale.shape, own)
+        except ValueError:
             fits = False
         if not fits:
             raise ValueError(

@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.special as sc
+import scipy  # loads scipy.special on first use
 import torch
 from torch import Tensor
 
@@ -51,7 +51,7 @@ def _slope(function: Callable[[Tensor], Tensor], at: Tensor, step: Tensor) -> Te
 
 def _log_kve(order: np.ndarray, x: np.ndarray) -> np.ndarray:
     order = np.abs(order)
-    result = np.array(np.log(sc.kve(order, x)))
+    result = np.array(np.log(scipy.special.kve(order, x)))
     lost = ~np.isfinite(result)
     if lost.any():
         v, z = order[lost], x[lost]
@@ -64,7 +64,7 @@ def _log_kve(order: np.ndarray, x: np.ndarray) -> np.ndarray:
             - (30375 - 369603 * t + 765765 * t**2 - 425425 * t**3) / (414720 * r**3)
         )
         debye = 0.5 * np.log(np.pi / (2 * r)) - v**2 / (r + z) + v * np.arcsinh(v / z)
-        small = sc.gammaln(v) + v * np.log(2 / z) - np.log(2) + z
+        small = scipy.special.gammaln(v) + v * np.log(2 / z) - np.log(2) + z
         result[lost] = np.where(z**2 < 1e-12 * v, small, debye + np.log1p(series))
     return result
 
@@ -111,7 +111,7 @@ def gig_moment(order: Tensor, a: Tensor, b: Tensor, power: float) -> Tensor:
 def _gamma_moment(shape: Tensor, rate: Tensor, power: float) -> Tensor:
     if power == 1:
         return shape / rate
-    ratio = via_scipy(lambda s: sc.poch(s, power), shape)
+    ratio = via_scipy(lambda s: scipy.special.poch(s, power), shape)
     return torch.where(shape + power > 0, ratio * rate**-power, math.inf)
 
 
@@ -132,7 +132,7 @@ def _exp1_remainder(x: np.ndarray) -> np.ndarray:
     for k in range(14, 0, -1):
         tail = k * k / (far + 2 * k + 1 - tail)
     near = np.minimum(x, 20.0)
-    return np.where(x < 20, np.exp(-near) / sc.exp1(near) - near, 1 - tail)
+    return np.where(x < 20, np.exp(-near) / scipy.special.exp1(near) - near, 1 - tail)
 
 
 exp1_remainder: Callable[..., Tensor] = _differentiable(
@@ -167,7 +167,7 @@ def student_log_pdf(df: Tensor, x: Tensor) -> Tensor:
 
 
 student_log_cdf: Callable[..., Tensor] = _differentiable(
-    lambda df, x: np.log(np.maximum(sc.stdtr(df, x), 1e-300)),
+    lambda df, x: np.log(np.maximum(scipy.special.stdtr(df, x), 1e-300)),
     lambda: (
         lambda df, x: _slope(lambda u: student_log_cdf(u, x), df, 1e-3 * df.detach()),
         lambda df, x: (student_log_pdf(df, x) - student_log_cdf(df, x)).exp(),

@@ -237,7 +237,7 @@ def _change(graph: FactorGraph, old: Beliefs, new: Beliefs) -> float:
                 )
             changes.append(float(step / (size + floor + 1e-300)))
         for rows, fragment in block.owners.items():
-            if not fragment.conjugate and not block.point:
+            if not fragment.conjugate and not block.point and block.choice.plan.monotone:
                 variance = after.rows[rows].variance
                 step = graph.group.mean((variance - before.rows[rows].variance).abs())
                 noise = 30 * (before.rounding + after.rounding)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..distributions import GeneralizedInverseGaussian, InverseChi2
+from ..operators._arrays import broadcast_shapes
 from ._marginals import Marginal, Point, PowerGIG
 
 
@@ -45,7 +46,7 @@ class Elementwise(dist.TorchDistribution):
         return flat.reshape(shape).to(self.like, copy=True)
 
     def _apply(self, function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
-        shape = torch.broadcast_shapes(value.shape, self.batch_shape)
+        shape = broadcast_shapes(value.shape, self.batch_shape)
         flat = value.expand(shape).reshape(-1, self.like.numel())
         return self._shaped(function(flat.cpu().double()), shape)
 

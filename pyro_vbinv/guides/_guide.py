@@ -10,11 +10,11 @@ from typing import Any
 
 import pyro
 import pyro.distributions as dist
-import torch
 from pyro import poutine
 from pyro.infer.autoguide import AutoGuide
 from torch import Tensor
 
+from ..operators._arrays import broadcast_shapes
 from ..solvers._choice import as_solver
 from ..solvers._contract import Solver
 from ..solvers._group import Group
@@ -132,9 +132,7 @@ class AutoConjugate(AutoGuide):
             if marginal is None or isinstance(marginal, Point):
                 flat = marginal.value if marginal else values.get(name, like.flatten())
                 # Outer plates' dimensions end in ones, which the site's own batch takes over.
-                shape = torch.broadcast_shapes(
-                    flat.shape[:-1] + (1,) * latent.event_dim, latent.shape
-                )
+                shape = broadcast_shapes(flat.shape[:-1] + (1,) * latent.event_dim, latent.shape)
                 fn = dist.Delta(flat.reshape(shape).to(like, copy=True), event_dim=latent.event_dim)
             else:
                 fn = Elementwise(marginal, like).to_event(latent.event_dim)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-import scipy.special as sc
+import scipy  # loads scipy.special on first use
 import torch
 from torch import Tensor
 from torch.special import ndtri
@@ -164,9 +164,9 @@ class PowerGIG(Marginal):
 
     def quantile(self, p: Tensor) -> Tensor:
         if not self.b.any():
-            u = via_scipy(sc.gammaincinv, self.order, p) * 2 / self.a
+            u = via_scipy(scipy.special.gammaincinv, self.order, p) * 2 / self.a
         elif not self.a.any():
-            u = self.b / (2 * via_scipy(sc.gammainccinv, -self.order, p))
+            u = self.b / (2 * via_scipy(scipy.special.gammainccinv, -self.order, p))
         else:
             u = self._table.quantile(p).exp()
         return u ** (1 / self.power)

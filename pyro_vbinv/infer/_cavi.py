@@ -20,6 +20,7 @@ from ._diagnostics import findings
 from ._posterior import Posterior
 
 MAX_ITER = 5000
+_ROUGH = 3e-3  # the change at which a solver that starts coarse is refined
 
 
 @dataclass(frozen=True)
@@ -66,12 +67,14 @@ class Schedule:
                     bar.update()
                     # An extrapolation can stall for one sweep without having arrived.
                     streak = streak + 1 if last.change <= tol else 0
-                    if streak > (self.accelerate and fit.ascent.monotone):
-                        if not any([plan.refine() for plan in plans]):  # noqa: C419
-                            fit.converged = True
-                            break
-                        fit.ascent.restart()
-                        streak = 0
+                    if any(plan.coarse for plan in plans):
+                        if last.change <= max(tol, _ROUGH):
+                            for plan in plans:
+                                plan.refine()
+                            fit.ascent.restart()
+                    elif streak > (self.accelerate and fit.ascent.monotone):
+                        fit.converged = True
+                        break
                     if count % 5 == 0 and any(finding.final for finding in findings(fit)):
                         break
         except (Breakdown, FloatingPointError) as failure:

@@ -6,7 +6,6 @@ from typing import Any
 
 import pyro
 import pyro.distributions as dist
-
 from torch import Tensor
 
 from ..distributions import MarkovField

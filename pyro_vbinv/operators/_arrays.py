@@ -80,3 +80,8 @@ def fixed_noise(*shape: int, seed: int = 0) -> Tensor:
 def rms(values: Tensor) -> float:
     """The root mean square, or zero for an empty tensor."""
     return float(values.square().mean().sqrt()) if values.numel() else 0.0
+
+
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """As torch's, whose first call spends half a second importing SymPy."""
+    return torch.Size(np.broadcast_shapes(*map(tuple, shapes)))

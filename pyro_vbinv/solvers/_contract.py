@@ -160,9 +160,13 @@ class Plan(ABC):
     def factor(self, weights: Sequence[Tensor]) -> Covariance:
         """Return the covariance, or raise `SingularError`."""
 
-    def refine(self) -> bool:
-        """Raise the accuracy of later covariances; False if it is at its best."""
+    @property
+    def coarse(self) -> bool:
+        """Whether its covariances are still rough, so that converging closely would be wasted."""
         return False
+
+    def refine(self) -> None:  # noqa: B027
+        """Go over to its best accuracy."""
 
 
 class Cost(NamedTuple):

@@ -37,7 +37,7 @@ class Iterative(Solver):
     name = "iterative"
     probes: int = 4
     refined_probes: int = 24
-    final_probes: int = 64
+    final_probes: int = 128
 
     def __post_init__(self) -> None:
         for option in ("probes", "refined_probes", "final_probes"):
@@ -82,10 +82,12 @@ class IterativePlan(Plan):
             parts.append((self._bits[which, word][bit // 8] >> bit % 8) & 1)
         return torch.stack(parts).float().mul_(2).sub_(1)
 
-    def refine(self) -> bool:
-        wanted = self.options.refined_probes * self.boost
-        refined, self.probes = wanted > self.probes, max(wanted, self.probes)
-        return refined
+    @property
+    def coarse(self) -> bool:
+        return self.probes < self.options.refined_probes * self.boost
+
+    def refine(self) -> None:
+        self.probes = max(self.probes, self.options.refined_probes * self.boost)
 
     def factor(self, weights: Sequence[Tensor]) -> Covariance:
         diagonal = self.system.diagonal(weights)

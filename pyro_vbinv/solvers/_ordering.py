@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse import csgraph
 
 _LEAF = 48  # below this size dense blocks cost less than the bookkeeping for smaller ones
 
@@ -41,7 +40,7 @@ class Graph:
 
     def _narrowest_order(self) -> tuple[np.ndarray, int]:
         """Each vertex's place in the order of least bandwidth, and that bandwidth."""
-        orders = [csgraph.reverse_cuthill_mckee(self.edges, symmetric_mode=True)]
+        orders = [sp.csgraph.reverse_cuthill_mckee(self.edges, symmetric_mode=True)]
         orders.append(np.lexsort(self.axes[::-1]) if self.axes else np.arange(len(self.vertices)))
         places = [np.argsort(order) for order in orders]
         widths = [int((self.reach(place)[1] - place).max()) for place in places]
@@ -53,7 +52,7 @@ class Graph:
         distances: list[np.ndarray] = []
         source = int(place.argmin())
         for _ in range(4):
-            hops = csgraph.dijkstra(self.edges, indices=source, unweighted=True)
+            hops = sp.csgraph.dijkstra(self.edges, indices=source, unweighted=True)
             distances.append(np.where(np.isfinite(hops), hops, -1).astype(np.int64))
             source = int(np.min(distances, axis=0).argmax())
         return distances + [a - b for i, a in enumerate(distances) for b in distances[:i]]
@@ -75,13 +74,17 @@ class Graph:
         place, width = self.chain
         coordinates = [*(self.axes or (self._landmarks() if width > _LEAF else [])), place]
         rulers = [(coordinate, *self.reach(coordinate)) for coordinate in coordinates]
+        leaf = max(_LEAF, np.median(np.diff(self.edges.indptr)))
 
         def split(part: np.ndarray) -> list[Supernode]:
-            cut = _best_cut(part, rulers) if len(part) > _LEAF else None
+            cut = _best_cut(part, rulers) if len(part) > leaf else None
             if cut is None:
                 return [Supernode(self.vertices[part])] if len(part) else []
             separator, left, right = cut
             children = split(left) + split(right)
+            if len(separator):  # in order along its length, it meets each later part in one run
+                along = max((c[separator] for c in coordinates[:-1] or coordinates), key=np.ptp)
+                separator = separator[np.argsort(along, kind="stable")]
             return [Supernode(self.vertices[separator], children)] if len(separator) else children
 
         return self._under_hubs(split(np.arange(len(self.vertices))))

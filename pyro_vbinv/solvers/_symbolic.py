@@ -18,7 +18,8 @@ from torch import Tensor
 from ._contract import Cost
 from ._ordering import Supernode
 
-_BATCH = 2**19  # numbers in a batch of fronts, so that it stays in cache
+_BATCH = 2**20  # numbers in a batch of fronts, so that it stays in cache
+_RUN = 40  # the mean length from which runs beat indexing
 
 
 @dataclass(eq=False)
@@ -29,7 +30,8 @@ class Link:
     parent: int  # the parents' batch
     rows: Tensor  # (fronts · boundary), into the parents' stacked rows
     columns: Tensor  # (fronts, 1, boundary)
-    leading: bool  # one front, whose boundary is the start of its parent's
+    # Where boundaries lie in a few long stretches, copying those is faster than indexing:
+    runs: list[tuple[int, list[tuple[slice, slice]]]] | None  # each parent's slot; (from, to)
 
 
 @dataclass(eq=False)
@@ -43,6 +45,7 @@ class Batch:
     places: Tensor  # and their flat places in the fronts
     links: list[Link] = field(default_factory=list)
     children: int = 0  # how many links point here
+    fronts: Tensor = field(init=False)  # scratch space, (fronts, size, size)
 
 
 class Tree:
@@ -100,12 +103,16 @@ class Tree:
         home: dict[int, tuple[int, int]] = {-1: (-1, 0)}  # supernode -> batch, slot
         batches: list[Batch] = []
         by_depth = sorted(range(len(shapes)), key=self.depth.__getitem__)
+        levels = []
         for _, level in groupby(by_depth, self.depth.__getitem__):
+            first = len(batches)
             for members in _alike(sorted(level, key=shapes.__getitem__, reverse=True), shapes):
                 members.sort(key=lambda k: home[self.parent[k]])
                 home.update({k: (len(batches), slot) for slot, k in enumerate(members)})
                 batches.append(self._batch(members, shapes))
                 self._link(members, batches, home)
+            levels.append(batches[first:])
+        _allot(levels)
         for batch in batches:
             for link in batch.links:
                 link.parent = len(batches) - 1 - link.parent
@@ -150,16 +157,40 @@ class Tree:
             padded = parent.pivots.shape[1]
             # Padding points at place 0, to which it adds zeros.
             columns = np.zeros((len(run), width), np.int64)
+            runs = []
             for i, k in enumerate(run):
                 local = self._local(self.parent[k], self.boundary[k], padded)
                 columns[i, : len(local)] = local
-            offsets = np.array([home[self.parent[k]][1] for k in run])[:, None]
+                runs.append((home[self.parent[k]][1], _stretches(local)))
+            offsets = np.array([slot for slot, _ in runs])[:, None]
             rows = torch.from_numpy(offsets * (padded + parent.boundary.shape[1]) + columns)
-            leading = torch.equal(rows, torch.arange(width)[None])
-            batch.links.append(
-                Link(slots, target, rows.flatten(), torch.from_numpy(columns)[:, None], leading)
-            )
+            long = sum(len(own) ** 2 for _, own in runs) * _RUN**2 < len(run) * width**2
+            index = torch.from_numpy(columns)[:, None]
+            batch.links.append(Link(slots, target, rows.flatten(), index, runs if long else None))
             parent.children += 1
+
+
+def _allot(levels: list[list[Batch]]) -> None:
+    """Give the fronts their space once, since fresh pages cost as much as the arithmetic.
+
+    Only two adjacent depths are alive at a time, so even and odd depths each share one array.
+    """
+    for alternate in (levels[0::2], levels[1::2]):
+        sides = [[b.pivots.shape[1] + b.boundary.shape[1] for b in level] for level in alternate]
+        sizes = [[len(b.pivots) * n**2 for b, n in zip(*pair)] for pair in zip(alternate, sides)]
+        space = torch.empty(max(map(sum, sizes), default=0), dtype=torch.float64)
+        for level, own_sides, own_sizes in zip(alternate, sides, sizes):
+            for batch, side, part in zip(
+                level, own_sides, space[: sum(own_sizes)].split(own_sizes)
+            ):
+                batch.fronts = part.view(-1, side, side)
+
+
+def _stretches(places: np.ndarray) -> list[tuple[slice, slice]]:
+    """The runs of consecutive numbers: where each lies in `places`, and what it covers."""
+    edges = [0, *(np.flatnonzero(np.diff(places) != 1) + 1).tolist(), len(places)]
+    pairs = [(a, b) for a, b in zip(edges, edges[1:]) if b > a]
+    return [(slice(a, b), slice(int(places[a]), int(places[a]) + b - a)) for a, b in pairs]
 
 
 def _alike(level: list[int], shapes: list[tuple[int, int]]) -> list[list[int]]:

@@ -13,7 +13,7 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..operators._arrays import FLOAT, as_tensor
+from ..operators._arrays import FLOAT, as_tensor, broadcast_shapes
 from ._forms import NotConjugateError
 from ._symbolic import Symbolic, plain, widen
 
@@ -56,10 +56,10 @@ def clean_data(name: str, data: Any, outer: Any, count: Tensor) -> Tensor:
         return value
     value, wanted = value.detach(), outer.batch_shape + outer.event_shape
     try:
-        shape = torch.broadcast_shapes(value.shape, wanted, count.shape)
+        shape = broadcast_shapes(value.shape, wanted, count.shape)
         events = len(outer.event_shape)
         fits = shape.numel() == value.numel() and shape[len(shape) - events :] == outer.event_shape
-    except RuntimeError:
+    except ValueError:
         shape, fits = wanted, False
     if not fits and value.dim():
         raise ValueError(

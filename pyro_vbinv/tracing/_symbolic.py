@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operators._arrays import FLOAT
+from ..operators._arrays import FLOAT, broadcast_shapes
 from ._forms import Form, NotConjugateError
 
 Replay = Callable[[Mapping[str, Tensor]], Any]
@@ -134,7 +134,7 @@ def _dispatch(call: Call) -> Any:
             "in torch operations, and build operators from constants."
         )
     if call.name == "broadcast_tensors":
-        shape = torch.broadcast_shapes(*(plain(t).shape for t in call.args))
+        shape = broadcast_shapes(*(plain(t).shape for t in call.args))
         return tuple(t if plain(t).shape == shape else t.expand(shape) for t in call.args)
     result = call.run(plain, lambda t: t)
     if call.name in _CONSTANTS or (

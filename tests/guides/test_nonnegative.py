@@ -155,7 +155,9 @@ def test_truncated_moments_equal_rejection_sampling():
 def test_non_negative_image_on_each_kind_of_solver():
     problem = vb.problems.blurred(vb.problems.shepp_logan((16, 16)), 1.0, 0.02, 3)
     model = vb.models.Deblurring(problem.operator, nonnegative=True)
-    dense, sparse, iterative = (h.fit(model, problem.data, solver=s) for s in ("dense", "sparse", "iterative"))
+    dense, sparse, iterative = (
+        h.fit(model, problem.data, solver=s) for s in ("dense", "sparse", "iterative")
+    )
     h.assert_same(sparse, dense, 1e-6)
     h.assert_near(iterative.mean("x"), dense.mean("x"), 0.05)
     assert iterative.sample(5)["x"].min() >= 0

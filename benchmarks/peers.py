@@ -1,0 +1,65 @@
+"""The peers' side of the benchmarks. It runs in their own environment: peers.py CASE FILE."""
+
+import sys
+import time
+
+import numpy as np
+from _memory import peak_gib
+
+
+def cuqipy(path: str) -> dict[str, object]:
+    """CUQIpy's README problem: hierarchical deconvolution under a Laplace field, 200 draws."""
+    import cuqi
+
+    np.random.seed(0)
+    problem = cuqi.testproblem.Deconvolution2D(dim=256, phantom="cookie")
+    blur, data, info = problem.get_components()
+    start = time.perf_counter()
+    d = cuqi.distribution.Gamma(1, 1e-4, name="d")
+    s = cuqi.distribution.Gamma(1, 1e-4, name="s")
+    x = cuqi.distribution.LMRF(0, lambda d: 1 / d, geometry=blur.domain_geometry, name="x")
+    y = cuqi.distribution.Gaussian(blur @ x, lambda s: 1 / s, name="y")
+    draws = cuqi.problem.BayesianProblem(y, x, d, s).set_data(y=data).sample_posterior(200)["x"]
+    return {
+        "mean": draws.mean().reshape(256, 256),
+        "seconds": time.perf_counter() - start,
+        "psf": problem.Miscellaneous["PSF"],
+        "data": np.asarray(data).reshape(256, 256),
+        "truth": np.asarray(info.exactSolution).reshape(256, 256),
+    }
+
+
+def bayespy(path: str) -> dict[str, object]:
+    """ARD regression, stopped by the rule that `CAVI` uses."""
+    from bayespy import nodes
+    from bayespy.inference import VB
+
+    given = dict(np.load(path))
+    start = time.perf_counter()
+    size = given["X"].shape[1]
+    alpha = nodes.Gamma(*given["prior"], plates=(size,))
+    beta = nodes.GaussianARD(0, alpha, shape=(size,))
+    tau = nodes.Gamma(*given["noise_prior"])
+    y = nodes.GaussianARD(nodes.SumMultiply("i,i", beta, given["X"]), tau)
+    y.observe(given["y"])
+    engine, mean, precision = VB(y, beta, alpha, tau), np.zeros(size), 1.0
+    for _ in range(5000):
+        engine.update(beta, alpha, tau, verbose=False)
+        last, last_precision = mean, precision
+        mean, precision = beta.get_moments()[0].copy(), float(tau.get_moments()[0])
+        moved = np.linalg.norm(mean - last) / np.linalg.norm(mean)
+        if max(moved, abs(precision / last_precision - 1)) < given["tol"]:
+            break
+    seconds = time.perf_counter() - start
+    return {
+        "mean": mean,
+        "seconds": seconds,
+        "elbo": engine.compute_lowerbound(),
+        "sweeps": engine.iter,
+    }
+
+
+if __name__ == "__main__":
+    case, file = sys.argv[1:]
+    results = {"cuqipy": cuqipy, "bayespy": bayespy}[case](file)
+    np.savez(file, gib=peak_gib(), **results)  # type: ignore[arg-type]
