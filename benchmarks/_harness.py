@@ -1,0 +1,78 @@
+"""Runs each side of a comparison in a process of its own, and prints the rows."""
+
+import multiprocessing
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from _memory import peak_gib
+
+import pyro_vbinv as vb
+
+Result = dict[str, Any]
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """The result, and the best time."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return result, min(times)
+
+
+def fit(model: Any, *args: Any, tol: float | None = None, repeats: int = 1, **options: Any) -> tuple[Any, float]:
+    """The whole fit, from tracing to the standard deviations."""
+
+    def work() -> vb.Posterior:
+        posterior = vb.CAVI(model, vb.AutoConjugate(model, **options), tol=tol, progress=False).run(*args)
+        for name in posterior.sites:
+            posterior.std(name)
+        return posterior
+
+    return timed(work, repeats)
+
+
+def _child(function: Callable[..., Result], args: Any) -> Result:
+    torch.set_default_dtype(torch.float64)
+    pyro.set_rng_seed(0)
+    return {**function(*args), "gib": peak_gib()}
+
+
+def isolated(function: Callable[..., Result], *args: Any) -> Result:
+    """Call `function` in a new process, and add its peak memory to the result."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_child, function, args).result()
+
+
+def peer(case: str, **given: Any) -> Result:
+    """Run a case of peers.py in the environment that `make bench` builds for it."""
+    here = Path(__file__).parent
+    with tempfile.TemporaryDirectory() as folder:
+        file = f"{folder}/exchange.npz"
+        np.savez(file, **given)
+        command = [str(here.parent / ".venv-peers/bin/python"), str(here / "peers.py"), case, file]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env={**os.environ, "MPLBACKEND": "agg", "TQDM_DISABLE": "1"})
+        return dict(np.load(file))
+
+
+def row(case: str, ours: Result, theirs: Result, target: str, quality: str, ratio: float | None = None) -> None:
+    """One line of a Markdown table. The ratio is their time over ours unless given."""
+    sides = (f"{side['seconds']:.3g} s, {side['gib']:.2f} GiB" for side in (ours, theirs))
+    ratio = theirs["seconds"] / ours["seconds"] if ratio is None else ratio
+    print("|", " | ".join([case, *sides, f"{ratio:.3g}", target, quality]), "|", flush=True)
+
+
+def error(estimate: Any, reference: Any) -> float:
+    """The relative L² distance."""
+    estimate, reference = np.ravel(estimate), np.ravel(reference)
+    return float(np.linalg.norm(estimate - reference) / np.linalg.norm(reference))

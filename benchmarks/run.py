@@ -1,0 +1,27 @@
+"""Print the table of docs/performance.md. Name some cases to run only those."""
+
+import sys
+
+import _large
+import _regression
+import _small
+
+CASES = [
+    _small.dense_loop,
+    _small.pyro_peers,
+    _regression.lasso,
+    _regression.bayespy,
+    _large.exact_sweep,
+    _large.iterative_accuracy,
+    _large.cuqipy,
+    _large.scaling,
+    _regression.streaming,
+]
+
+if __name__ == "__main__":
+    cases = {case.__name__: case for case in CASES}
+    if unknown := set(sys.argv[1:]) - set(cases):
+        sys.exit(f"Unknown cases {sorted(unknown)}; choose from {list(cases)}.")
+    print("| case | ours | other | ratio | target | quality |\n|---|---|---|---|---|---|")
+    for name in sys.argv[1:] or cases:
+        cases[name]()
