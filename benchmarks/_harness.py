@@ -30,11 +30,15 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     return result, min(times)
 
 
-def fit(model: Any, *args: Any, tol: float | None = None, repeats: int = 1, **options: Any) -> tuple[Any, float]:
+def fit(
+    model: Any, *args: Any, tol: float | None = None, repeats: int = 1, **options: Any
+) -> tuple[Any, float]:
     """The whole fit, from tracing to the standard deviations."""
 
     def work() -> vb.Posterior:
-        posterior = vb.CAVI(model, vb.AutoConjugate(model, **options), tol=tol, progress=False).run(*args)
+        posterior = vb.CAVI(model, vb.AutoConjugate(model, **options), tol=tol, progress=False).run(
+            *args
+        )
         for name in posterior.sites:
             posterior.std(name)
         return posterior
@@ -61,11 +65,18 @@ def peer(case: str, **given: Any) -> Result:
         file = f"{folder}/exchange.npz"
         np.savez(file, **given)
         command = [str(here.parent / ".venv-peers/bin/python"), str(here / "peers.py"), case, file]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env={**os.environ, "MPLBACKEND": "agg", "TQDM_DISABLE": "1"})
+        subprocess.run(
+            command,
+            check=True,
+            stdout=subprocess.DEVNULL,
+            env={**os.environ, "MPLBACKEND": "agg", "TQDM_DISABLE": "1"},
+        )
         return dict(np.load(file))
 
 
-def row(case: str, ours: Result, theirs: Result, target: str, quality: str, ratio: float | None = None) -> None:
+def row(
+    case: str, ours: Result, theirs: Result, target: str, quality: str, ratio: float | None = None
+) -> None:
     """One line of a Markdown table. The ratio is their time over ours unless given."""
     sides = (f"{side['seconds']:.3g} s, {side['gib']:.2f} GiB" for side in (ours, theirs))
     ratio = theirs["seconds"] / ours["seconds"] if ratio is None else ratio

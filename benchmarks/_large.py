@@ -10,7 +10,9 @@ import pyro_vbinv as vb
 
 
 def _problem(shape: tuple[int, ...], width: float, radius: int) -> tuple[Any, vb.problems.Problem]:
-    truth = vb.problems.picture("camera", shape) if len(shape) == 2 else vb.problems.shepp_logan(shape)
+    truth = (
+        vb.problems.picture("camera", shape) if len(shape) == 2 else vb.problems.shepp_logan(shape)
+    )
     problem = vb.problems.blurred(truth, width, 0.01, radius)
     return vb.models.Deblurring(problem.operator), problem
 
@@ -19,7 +21,11 @@ def _deblur(shape: tuple[int, ...], width: float, radius: int, solver: str) -> R
     model, problem = _problem(shape, width, radius)
     posterior, seconds = fit(model, problem.data, solver=solver)
     errors = problem.error(problem.data), problem.error(posterior.mean("x"))
-    return {"seconds": seconds, "std": posterior.std("x").numpy(), "quality": "error {:.3f} → {:.3f}".format(*errors)}
+    return {
+        "seconds": seconds,
+        "std": posterior.std("x").numpy(),
+        "quality": "error {:.3f} → {:.3f}".format(*errors),
+    }
 
 
 def _sweep(ordering: str) -> Result:
@@ -35,7 +41,9 @@ def _sweep(ordering: str) -> Result:
 
 
 def _cookie(psf: np.ndarray, data: np.ndarray) -> Result:
-    posterior, seconds = fit(vb.models.Deblurring(vb.operators.Convolution(psf, data.shape, "periodic")), data)
+    posterior, seconds = fit(
+        vb.models.Deblurring(vb.operators.Convolution(psf, data.shape, "periodic")), data
+    )
     return {"seconds": seconds, "mean": posterior.mean("x").numpy()}
 
 
@@ -52,14 +60,26 @@ def iterative_accuracy() -> None:
     for shape, width, radius in (((128, 128), 1.0, 3), ((80, 80), 2.0, 6)):
         ours, exact = (isolated(_deblur, shape, width, radius, s) for s in ("iterative", "sparse"))
         quality = f"median error of the std {np.median(np.abs(ours['std'] / exact['std'] - 1)):.1%}"
-        row(f"{shape[0]} × {shape[1]}, width {width:g}, `iterative` against exact", ours, exact, "error < 5 %", quality)
+        row(
+            f"{shape[0]} × {shape[1]}, width {width:g}, `iterative` against exact",
+            ours,
+            exact,
+            "error < 5 %",
+            quality,
+        )
 
 
 def cuqipy() -> None:
     theirs = peer("cuqipy")
     ours = isolated(_cookie, theirs["psf"], theirs["data"])
     errors = (error(side["mean"], theirs["truth"]) for side in (ours, theirs))
-    row("CUQIpy's 256 × 256, 200 draws", ours, theirs, "10", "error {:.4f} against {:.4f}".format(*errors))
+    row(
+        "CUQIpy's 256 × 256, 200 draws",
+        ours,
+        theirs,
+        "10",
+        "error {:.4f} against {:.4f}".format(*errors),
+    )
 
 
 def scaling() -> None:
@@ -67,4 +87,11 @@ def scaling() -> None:
     for shape in ((1024, 1024), (64, 64, 64)):
         large = isolated(_deblur, shape, 2.0, 6, "auto")
         name = " × ".join(map(str, shape))
-        row(f"{name}, time over our 256 × 256", large, base, "at most 25", large["quality"], large["seconds"] / base["seconds"])
+        row(
+            f"{name}, time over our 256 × 256",
+            large,
+            base,
+            "at most 25",
+            large["quality"],
+            large["seconds"] / base["seconds"],
+        )

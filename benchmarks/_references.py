@@ -21,7 +21,10 @@ def maestrini(K: np.ndarray, L: sp.csr_matrix, y: np.ndarray, tol: float) -> np.
         tau = (L @ mean) ** 2 + np.asarray(L.multiply(L @ covariance).sum(1)).ravel()
         scale = m / (a_scale + b @ tau)
         a_noise, a_scale, b = 2 / (noise + 1e-10), 2 / (scale + 1e-10), 1 / np.sqrt(scale * tau)
-        if max(_moved(mean, old[0]), abs(noise / old[1] - 1) / 2, abs(scale / old[2] - 1) / 2) < tol:
+        if (
+            max(_moved(mean, old[0]), abs(noise / old[1] - 1) / 2, abs(scale / old[2] - 1) / 2)
+            < tol
+        ):
             return mean
 
 

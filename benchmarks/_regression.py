@@ -63,7 +63,9 @@ def lasso() -> None:
 def bayespy() -> None:
     X, y = _design()
     ours = isolated(_ours, "ard")
-    theirs = peer("bayespy", X=X.numpy(), y=y.numpy(), prior=ARD_PRIOR, noise_prior=NOISE_PRIOR, tol=ARD_TOL)
+    theirs = peer(
+        "bayespy", X=X.numpy(), y=y.numpy(), prior=ARD_PRIOR, noise_prior=NOISE_PRIOR, tol=ARD_TOL
+    )
     quality = f"ELBO {ours['elbo']:.2f} against {theirs['elbo']:.2f}"
     row("ARD, n = 100, p = 1000, BayesPy", ours, theirs, "100", quality)
 
@@ -71,7 +73,14 @@ def bayespy() -> None:
 def streaming() -> None:
     long, short = (isolated(_stream, batches, 20_000, 100, None) for batches in (500, 50))
     quality = f"error {long['error']:.1e} against {short['error']:.1e}"
-    row("10 million rows at p = 100, time over 1 million", long, short, "10, flat memory", quality, long["seconds"] / short["seconds"])
+    row(
+        "10 million rows at p = 100, time over 1 million",
+        long,
+        short,
+        "10, flat memory",
+        quality,
+        long["seconds"] / short["seconds"],
+    )
     small, medium, large = (isolated(_stream, 4, 10, size, 10) for size in (10**4, 10**5, 10**6))
     for name, a, b in (("10⁵ over 10⁴", medium, small), ("10⁶ over 10⁵", large, medium)):
         row(f"`rank=10`, 4 batches, p = {name}", a, b, "10", "", a["seconds"] / b["seconds"])

@@ -25,7 +25,11 @@ def _start(y: torch.Tensor) -> Any:
 
 def _ours() -> Result:
     posterior, seconds = fit(*_problem(), repeats=3)
-    return {"seconds": seconds, "mean": posterior.mean("x").numpy(), "std": posterior.std("x").numpy()}
+    return {
+        "seconds": seconds,
+        "mean": posterior.mean("x").numpy(),
+        "std": posterior.std("x").numpy(),
+    }
 
 
 def _dense_loop() -> Result:
@@ -46,7 +50,12 @@ def _chain(kind: str) -> Result:
     seconds, x = timed(lambda: mcmc.run(y))[1], mcmc.get_samples()["x"]
     ess = vb.compare(fit(model, y)[0], mcmc).ess
     summary = {"mean": x.mean(0).numpy(), "std": x.std(0).numpy()}
-    return {"seconds": seconds, "pixel": float(ess["x"].median()), "least": min(float(e.min()) for e in ess.values()), **summary}
+    return {
+        "seconds": seconds,
+        "pixel": float(ess["x"].median()),
+        "least": min(float(e.min()) for e in ess.values()),
+        **summary,
+    }
 
 
 def _svi() -> Result:
@@ -61,7 +70,11 @@ def _svi() -> Result:
                 best = loss
 
     seconds = timed(work)[1]
-    return {"seconds": seconds, "mean": guide.locs.x.detach().numpy(), "std": guide.scales.x.detach().numpy()}
+    return {
+        "seconds": seconds,
+        "mean": guide.locs.x.detach().numpy(),
+        "std": guide.scales.x.detach().numpy(),
+    }
 
 
 def dense_loop() -> None:
@@ -81,6 +94,9 @@ def pyro_peers() -> None:
     row("58 × 29, SVI with `AutoNormal`", ours, svi, "10", f"SVI against NUTS: {against_nuts(svi)}")
     for kind in ("GuidedNUTS", "Gibbs"):
         side = isolated(_chain, kind)
-        gain = {key: side[key] / side["seconds"] * nuts["seconds"] / nuts[key] for key in ("pixel", "least")}
+        gain = {
+            key: side[key] / side["seconds"] * nuts["seconds"] / nuts[key]
+            for key in ("pixel", "least")
+        }
         quality = f"median pixel ESS {side['pixel']:.0f} against {nuts['pixel']:.0f}; by least ESS {gain['least']:.1f} ×"
         row(f"`{kind}`, ESS per second against NUTS", side, nuts, "10", quality, gain["pixel"])

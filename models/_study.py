@@ -28,7 +28,9 @@ def options(description: str | None, **extra: Any) -> argparse.Namespace:
     return parser.parse_args()
 
 
-def fit(model: Callable[..., Any], *args: Any, tol: float | None = None, **guide: Any) -> vb.Posterior:
+def fit(
+    model: Callable[..., Any], *args: Any, tol: float | None = None, **guide: Any
+) -> vb.Posterior:
     return vb.CAVI(model, vb.AutoConjugate(model, **guide), tol=tol, progress=False).run(*args)
 
 
@@ -45,14 +47,18 @@ def coverage(posterior: vb.Posterior, name: str, truth: torch.Tensor) -> float:
 
 def table(head: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     """Print a Markdown table."""
-    cells = [[f"{c:.4g}" if isinstance(c, float | torch.Tensor) else str(c) for c in row] for row in rows]
+    cells = [
+        [f"{c:.4g}" if isinstance(c, float | torch.Tensor) else str(c) for c in row] for row in rows
+    ]
     for row in (head, ["---"] * len(head), *cells):
         print("|", " | ".join(row), "|")
     print(flush=True)
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (4.0, 3.0)) -> Any:
-    return plt.subplots(rows, columns, figsize=(size[0] * columns, size[1] * rows), layout="constrained")[1]
+    return plt.subplots(
+        rows, columns, figsize=(size[0] * columns, size[1] * rows), layout="constrained"
+    )[1]
 
 
 def save(folder: Path, name: str) -> None:

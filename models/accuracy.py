@@ -29,7 +29,34 @@ for width, radius in itertools.product((0.7, 0.8, 0.9), (None, 5)):
             x = vb.compare(posterior, {"x": samples["x"]})
             scale = 100 * (posterior.mean("scale") / samples["scale"].mean() - 1)
             measures = x.accuracy["x"].mean(), x.std_ratio["x"].median(), scale
-            found.append([*map(float, measures), study.coverage(posterior, "x", truth), seconds, chain_seconds])
+            found.append(
+                [
+                    *map(float, measures),
+                    study.coverage(posterior, "x", truth),
+                    seconds,
+                    chain_seconds,
+                ]
+            )
     for collapsed, found in results.items():
-        rows.append((width, radius or "none", "collapsed" if collapsed else "mean field", *torch.tensor(found).mean(0)))
-study.table(("δ", "radius", "q", "accuracy %", "std ratio", "σₓ error %", "coverage %", "seconds", "Gibbs seconds"), rows)
+        rows.append(
+            (
+                width,
+                radius or "none",
+                "collapsed" if collapsed else "mean field",
+                *torch.tensor(found).mean(0),
+            )
+        )
+study.table(
+    (
+        "δ",
+        "radius",
+        "q",
+        "accuracy %",
+        "std ratio",
+        "σₓ error %",
+        "coverage %",
+        "seconds",
+        "Gibbs seconds",
+    ),
+    rows,
+)

@@ -12,6 +12,8 @@ for width, ax in zip((0, 2, 5), study.panels(1, 3)):
     posterior = study.fit(model, problem.data, collapsed=True)
     errors = problem.error(problem.data), problem.error(posterior.mean("x"))
     rows.append((width, *errors, study.coverage(posterior, "x", problem.truth)))
-    vb.plots.signal(posterior, truth=problem.truth, data=problem.data, ax=ax).set_title(f"δ = {width}")
+    vb.plots.signal(posterior, truth=problem.truth, data=problem.data, ax=ax).set_title(
+        f"δ = {width}"
+    )
 study.table(("δ", "error of the data", "error of the mean", "coverage %"), rows)
 study.save(args.out, "blocks")

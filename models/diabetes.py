@@ -17,7 +17,9 @@ def model(X: torch.Tensor, y: torch.Tensor) -> None:
 
 
 args, data = study.options(__doc__), load_diabetes()
-posterior = study.fit(model, torch.tensor(data.data), torch.tensor(data.target - data.target.mean()))
+posterior = study.fit(
+    model, torch.tensor(data.data), torch.tensor(data.target - data.target.mean())
+)
 print(f"(γ, λ) = ({pyro.param('gamma').item():.3f}, {pyro.param('lambda').item():.7f})")
 print("paper:   (53.62, 0.0041), which omits the trace term in γ's update")
 vb.plots.coefficients(posterior, labels=data.feature_names)

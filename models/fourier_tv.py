@@ -34,7 +34,10 @@ class Fourier:
     def image(self, beta: Tensor) -> Tensor:
         """The pseudo-inverse of the derivatives, plus the mean."""
         spectra = torch.stack([torch.fft.fftn(part) for part in beta[:-1].reshape(self.k.shape)])
-        return torch.fft.ifftn((-1j * self.k * spectra).sum(0) / self.square.clamp(min=1)).real + beta[-1]
+        return (
+            torch.fft.ifftn((-1j * self.k * spectra).sum(0) / self.square.clamp(min=1)).real
+            + beta[-1]
+        )
 
     def rows(self, modes: Tensor) -> tuple[vb.operators.LinearOperator, Tensor]:
         """X and y in the real orthonormal Fourier basis cos + sin, for these modes."""
@@ -57,13 +60,19 @@ class Fourier:
 
 args, lasso = study.options(__doc__, size=256, batches=4), dist.Laplace(0.0, 1.0)
 line = Fourier(torch.cat([vb.problems.blocks(100) / 14, torch.zeros(100)]), 0.002, 0.002)
-priors = {"lasso": lasso, "Jeffreys": vd.Jeffreys(), "Student-t": vd.GeneralizedHyperbolic(-0.25, 0.01, 0.0)}
+priors = {
+    "lasso": lasso,
+    "Jeffreys": vd.Jeffreys(),
+    "Student-t": vd.GeneralizedHyperbolic(-0.25, 0.01, 0.0),
+}
 rows: list[tuple[Any, ...]] = []
 for name, prior in priors.items():
     data = (*line.rows(line.modes), prior)
     mean = study.fit(line.model, *data, tol=1e-4).mean("beta")
     mode = vb.MAP(line.model, tol=1e-4, progress=False).run(*data)["beta"]
-    rows.append((name, *((line.image(beta) - line.problem.truth).square().mean() for beta in (mean, mode))))
+    rows.append(
+        (name, *((line.image(beta) - line.problem.truth).square().mean() for beta in (mean, mode)))
+    )
 study.table(("prior", "MSE of the mean", "MSE of the MAP"), rows)
 
 size = 32 if args.small else args.size
@@ -72,7 +81,11 @@ batches = [plane.modes[i :: args.batches] for i in range(args.batches)]
 
 
 def whole() -> Tensor:
-    return plane.image(study.fit(plane.model, *plane.rows(plane.modes), lasso, solver="dual", tol=1e-2).mean("beta"))
+    return plane.image(
+        study.fit(plane.model, *plane.rows(plane.modes), lasso, solver="dual", tol=1e-2).mean(
+            "beta"
+        )
+    )
 
 
 def streamed() -> Tensor:

@@ -8,9 +8,14 @@ import pyro_vbinv as vb
 
 args = study.options(__doc__)
 n = 30 if args.small else 100
-VARIANCES = {"phillips": (0.1, 2.5e-3), "foxgood": (11.2, 9.8e-3), "gravity": (0.1, 1.5e-3), "heat": (0.32, 1.0)}
-# The paper's H¹ prior uses the square difference matrix, which also pins the last value.
-PRIORS = {"L²": "l2", "H¹": torch.diag(torch.ones(n - 1), 1) - torch.eye(n)}
+VARIANCES = {
+    "phillips": (0.1, 2.5e-3),
+    "foxgood": (11.2, 9.8e-3),
+    "gravity": (0.1, 1.5e-3),
+    "heat": (0.32, 1.0),
+}
+# The paper's H¹ prior uses the square difference matrix, which also pins the first value.
+PRIORS = {"L²": "l2", "H¹": torch.diag(torch.ones(n - 1), -1) - torch.eye(n)}
 
 rows: list[tuple[object, ...]] = []
 for (name, variances), axes in zip(VARIANCES.items(), study.panels(2, 4).T):
@@ -19,7 +24,9 @@ for (name, variances), axes in zip(VARIANCES.items(), study.panels(2, 4).T):
         model = vb.models.PoissonInversion(problem.operator, prior=prior, alpha=1 / variance)
         posterior = study.fit(model, problem.data)
         rows.append((name, label, posterior.num_iterations, problem.error(posterior.mean("x"))))
-        vb.plots.signal(posterior, truth=problem.truth, mass=0.9, ax=ax).set_title(f"{name}, {label}")
+        vb.plots.signal(posterior, truth=problem.truth, mass=0.9, ax=ax).set_title(
+            f"{name}, {label}"
+        )
 study.table(("problem", "prior", "sweeps", "relative error"), rows)
 study.save(args.out, "poisson_problems")
 
@@ -60,4 +67,6 @@ study.save(args.out, "poisson_convergence")
 
 kernel = vb.IndependenceMH(model, vb.AutoConjugate(model))
 MCMC(kernel, 200 if args.small else 20_000, 0, disable_progbar=True).run(y)
-print(f"acceptance as an independence proposal: {100 * kernel.acceptance_rate:.1f} % (paper: 96.06 %)")
+print(
+    f"acceptance as an independence proposal: {100 * kernel.acceptance_rate:.1f} % (paper: 96.06 %)"
+)

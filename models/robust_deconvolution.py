@@ -13,6 +13,8 @@ for likelihood, ax in zip(("normal", "laplace", "student_t"), study.panels(1, 3)
     model = vb.models.SparseInversion(problem.operator, prior="horseshoe", likelihood=likelihood)
     posterior = study.fit(model, problem.data)
     rows.append((likelihood, problem.error(posterior.mean("x")), posterior.elbo))
-    vb.plots.signal(posterior, truth=truth, data=problem.data, ax=ax).set_title(f"{likelihood} noise")
+    vb.plots.signal(posterior, truth=truth, data=problem.data, ax=ax).set_title(
+        f"{likelihood} noise"
+    )
 study.table(("noise model", "relative error", "ELBO"), rows)
 study.save(args.out, "robust_deconvolution")

@@ -11,7 +11,7 @@ from pyro.infer import MCMC
 
 import pyro_vbinv as vb
 
-args = study.options(__doc__, data="", starts=12, alpha0=0.1)
+args = study.options(__doc__, data="", starts=12, alpha0=0.1, truncation="marginal")
 truth, shape = None, (80, 10) if args.small else (300, 30)
 if args.data:
     file = np.load(args.data)
@@ -25,7 +25,13 @@ fits = {}
 for name, M in matrices.items():
     model = vb.models.LSAPC(M, alpha0=args.alpha0, beta0=args.alpha0)
     starts = 2 if args.small else args.starts
-    fits[name] = vb.MultiStart(model, vb.AutoConjugate(model), starts=starts, tol=1e-5, progress=False).run(y)
+    fits[name] = vb.MultiStart(
+        model,
+        vb.AutoConjugate(model, truncation=args.truncation),
+        starts=starts,
+        tol=1e-5,
+        progress=False,
+    ).run(y)
 print(f"Optima for M:\n{fits['M']}\n")
 print(vb.rank_models({name: optima.best for name, optima in fits.items()}), end="\n\n")
 
@@ -42,11 +48,17 @@ right.set(xlabel="measured", ylabel="fitted")
 study.save(args.out, "source_term")
 
 if truth is not None:
-    model = vb.models.LSAPC(matrices["M"], alpha0=2, beta0=20, zeta0=2, eta0=0.2, theta0=1, rho0=0.1)
-    guide = vb.AutoConjugate(model)
-    posterior = vb.CAVI(model, guide, progress=False).run(y)
-    mcmc = MCMC(vb.GuidedNUTS(model, guide), *((10, 5) if args.small else (600, 200)), disable_progbar=True)
+    model = vb.models.LSAPC(
+        matrices["M"], alpha0=2, beta0=20, zeta0=2, eta0=0.2, theta0=1, rho0=0.1
+    )
+    kernel = vb.GuidedNUTS(model, vb.AutoConjugate(model, truncation="ep"))
+    mcmc = MCMC(kernel, *((10, 5) if args.small else (600, 200)), disable_progbar=True)
     mcmc.run(y)
-    totals, total = mcmc.get_samples()["x"].sum(1), posterior.linear("x")
-    print(f"\nAgainst NUTS, at moderate hyperparameters:\n{vb.compare(posterior, mcmc)}")
-    print(f"total: {total.mean:.1f} ± {total.std:.1f}; NUTS {totals.mean():.1f} ± {totals.std():.1f}; true {truth.sum():.1f}")
+    totals = mcmc.get_samples()["x"].sum(1)
+    print(f"\nAt moderate hyperparameters NUTS gives {totals.mean():.1f} ± {totals.std():.1f}")
+    print(f"for a true total of {truth.sum():.1f}.")
+    for rule in ("marginal", "ep"):
+        posterior = study.fit(model, y, truncation=rule)
+        total = posterior.linear("x")
+        print(f"\n{rule} truncation: {total.mean:.1f} ± {total.std:.1f}")
+        print(vb.compare(posterior, mcmc))

@@ -13,14 +13,20 @@ K = vb.operators.ParallelBeam(truth.shape, args.views)
 problem = vb.problems.Problem(K, truth, K @ truth + args.noise * torch.randn(K.output_shape))
 
 filtered = {
-    name: torch.tensor(iradon(problem.data.T.numpy(), K.angles.rad2deg().numpy(), size, name, circle=False))
+    name: torch.tensor(
+        iradon(problem.data.T.numpy(), K.angles.rad2deg().numpy(), size, name, circle=False)
+    )
     for name in ("ramp", "shepp-logan", "hann")
 }
 best = min(filtered, key=lambda name: problem.error(filtered[name]))
 rows = [(f"back-projection, {best} filter (the best of three)", problem.error(filtered[best]), "")]
 for prior in ("laplace", "cauchy"):
-    posterior, seconds = study.timed(study.fit, vb.models.Deblurring(K, prior=prior, noise=args.noise), problem.data)
-    rows.append((f"{prior} field, {posterior.solver} solver", problem.error(posterior.mean("x")), seconds))
+    posterior, seconds = study.timed(
+        study.fit, vb.models.Deblurring(K, prior=prior, noise=args.noise), problem.data
+    )
+    rows.append(
+        (f"{prior} field, {posterior.solver} solver", problem.error(posterior.mean("x")), seconds)
+    )
 study.table(("method", "relative error", "seconds"), rows)
 axes = vb.plots.image(posterior, truth=truth, data=filtered[best])
 axes[1].set_title("back-projection")

@@ -18,7 +18,12 @@ args = study.options(__doc__, replicates=20)
 PRIORS = {  # the prior, and the paper's MSE for the mean and the mode, and its coverage
     "lasso, λ = 15": (dist.Laplace(0.0, 1 / 15), 0.012, 0.009, 99.42),
     "Jeffreys": (vd.Jeffreys(), 0.011, 0.006, 99.49),
-    "Student-t, ν = −0.25, δ = 0.01": (vd.GeneralizedHyperbolic(-0.25, 0.01, 0.0), 0.007, 0.004, 100.0),
+    "Student-t, ν = −0.25, δ = 0.01": (
+        vd.GeneralizedHyperbolic(-0.25, 0.01, 0.0),
+        0.007,
+        0.004,
+        100.0,
+    ),
     "normal-gamma, ν = 0.05, λ = 1": (vd.NormalGamma(0.05, 1.0), 0.016, 0.011, 99.30),
     "NIG, δ = 0.02, λ = 0.5": (vd.NormalInverseGaussian(0.02, 0.5), 0.022, 0.018, 99.40),
 }
@@ -40,7 +45,9 @@ def scores(X: torch.Tensor, estimate: torch.Tensor, selected: torch.Tensor) -> l
 
 results: dict[str, list[list[float]]] = {name: [] for name in PRIORS}
 for _ in range(1 if args.small else args.replicates):
-    X = (0.1**0.5 * torch.randn(100, size // 50, 50) + 0.9**0.5 * torch.randn(100, size // 50, 1)).flatten(1)
+    X = (
+        0.1**0.5 * torch.randn(100, size // 50, 50) + 0.9**0.5 * torch.randn(100, size // 50, 1)
+    ).flatten(1)
     y = X @ truth + 3**0.5 * torch.randn(100)
     for name, (prior, *_) in PRIORS.items():
         posterior, seconds = study.timed(study.fit, model, X, y, prior, tol=1e-4)
@@ -55,4 +62,6 @@ for name, (_, paper_mean, paper_mode, paper_coverage) in PRIORS.items():
     m = torch.tensor(results[name]).mean(0)
     rows.append((name, "mean", m[0], paper_mean, *m[1:5], paper_coverage, m[5]))
     rows.append(("", "MAP", m[6], paper_mode, *m[7:], "", "", ""))
-study.table(("prior", "", "MSE", "paper", "MPE", "FDR", "FNR", "coverage %", "paper", "seconds"), rows)
+study.table(
+    ("prior", "", "MSE", "paper", "MPE", "FDR", "FNR", "coverage %", "paper", "seconds"), rows
+)

@@ -21,7 +21,7 @@ from ._marginals import Rescaled
 from ._shape_update import pack, unpack
 from ._sweep import Breakdown, leading_messages, sweep
 
-_PLAIN_SWEEPS = 2  # before any extrapolation
+_SETTLED = 1e-2  # the change below which a fit is taken to be in its final basin
 
 
 class Proposal(NamedTuple):
@@ -54,6 +54,8 @@ class Ascent:
         self.units: dict[object, float] = {}
         self.damping, self.reach, self.pause, self.failures = 1.0, 2.0, 0, 0
         self.residual: Tensor | None = None
+        # Among many optima, an early extrapolation picks a worse one than plain sweeps would.
+        self.settled = _SETTLED if any(map(graph.is_rugged, graph.fragments)) else math.inf
         self.evaluations = 0
 
     @property
@@ -81,7 +83,7 @@ class Ascent:
             if point is not None:
                 self._adapt_damping(image - point)
                 self.history.record(point, image)
-            if accelerate and len(last.trace) >= _PLAIN_SWEEPS:
+            if accelerate and last.change < self.settled:
                 outcome = self._extrapolate(plain, image)
         if outcome is None:
             proposal, outcome, length = self._damped(plain, first)

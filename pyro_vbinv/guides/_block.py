@@ -94,8 +94,9 @@ class Block:
             self.support, self.box = None, self._box({**supports, **graph.options.bounds})
         elif self.support is not None and self.box is not None:
             raise ValueError(f"bounds cannot be combined with the truncated priors of {names}.")
-        published = any(fragment._coefficient_rows for fragment in self.owners.values())
-        self.walled = self.support is not None and not published
+        chained = any(fragment._coefficient_rows for fragment in self.owners.values())
+        by_ep = {"auto": not chained, "ep": True, "marginal": False}[graph.options.truncation]
+        self.walled = self.support is not None and by_ep
         self.centre: Tensor | None = None
 
     def _box(self, limits: Mapping[str, Any]) -> Box | None:

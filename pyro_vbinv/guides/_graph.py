@@ -22,7 +22,15 @@ from .fragments._base import Fragment
 def build_fragments(model: TracedModel, options: Options) -> list[Fragment]:
     """Every site's fragments, in the model's order."""
     sites = (replace(site, collapsed=options.collapsed) for site in model.sites.values())
-    return [fragment for site in sites for fragment in build(site)]
+    fragments = [fragment for site in sites for fragment in build(site)]
+    return [
+        f._if_local if f._if_local and _is_local(f.site, f.size, fragments) else f
+        for f in fragments
+    ]
+
+
+def _is_local(name: str, size: int, fragments: Sequence[Fragment]) -> bool:
+    return size > 1 and all(f.size <= size for f in fragments if name in touched(f))
 
 
 def touched(fragment: Fragment) -> set[str]:
@@ -65,7 +73,11 @@ class FactorGraph:
         ]
         self.shapes = [n for n in hyper if n in formulas or self.latents[n].role is Role.OTHER]
         self.scales = [name for name in hyper if name not in self.shapes]
-        self.local = {name for name in self.scales if self._is_local(name)}
+        self.local = {
+            n
+            for n in self.scales
+            if _is_local(n, self.latents[n].shape.numel(), self.neighbours[n])
+        }
         self.blocks = [Block(names, self) for names in self._partition()]
         # What each process holds for itself: its data, and their own mixing variables.
         self.private = {
@@ -87,8 +99,6 @@ class FactorGraph:
                 stacklevel=2,
             )
         for name, latent in self.latents.items():
-            if not latent.shape.numel() and latent.role is not Role.GAUSSIAN:
-                continue
             scalar = latent.support
             while hasattr(scalar, "base_constraint"):
                 scalar = scalar.base_constraint
@@ -104,10 +114,6 @@ class FactorGraph:
         return latent.point or (
             self.options.point_unknowns if gaussian else self.options.point_scales
         )
-
-    def _is_local(self, name: str) -> bool:
-        size = self.latents[name].shape.numel()
-        return size > 1 and all(f.size <= size for f in self.neighbours[name])
 
     def _belongs_to_data(self, name: str) -> bool:
         users = [f for f in self.neighbours[name] if f.site != name]
@@ -127,6 +133,11 @@ class FactorGraph:
                     groups.update(dict.fromkeys(members, members))
         blocks = list({id(names): names for names in groups.values()}.values())
         return [b for b in blocks if sum(self.latents[name].shape.numel() for name in b)]
+
+    def is_rugged(self, fragment: Fragment) -> bool:
+        """Whether the factor may give the bound many optima, as sparsity priors do."""
+        local = any(name in self.local for scale in fragment.scales for name in scale.powers)
+        return bool(fragment.rows) and (fragment._rugged or local)
 
     def share(self, fragment: Fragment) -> float:
         """This process's part in the fragment."""

@@ -45,6 +45,9 @@ class AutoConjugate(AutoGuide):
         init: Starting means by site name, or a `Posterior` from which to warm-start.
         factorize: Give each Gaussian site a q of its own. By default they share one.
         bounds: `{site: (low, high)}`, box constraints on a Gaussian site's mean.
+        truncation: How to approximate q(x) for non-negative unknowns: `"ep"` (expectation
+            propagation) or `"marginal"`, the cruder rule that LS-APC was published with.
+            `"auto"` is `"marginal"` for a `NonNegativeChain` and `"ep"` otherwise.
     """
 
     def __init__(
@@ -57,14 +60,19 @@ class AutoConjugate(AutoGuide):
         init: Any = None,
         factorize: bool = False,
         bounds: Mapping[str, tuple[Any, Any]] | None = None,
+        truncation: str = "auto",
     ) -> None:
+        if truncation not in ("auto", "ep", "marginal"):
+            raise ValueError(f'truncation must be "auto", "ep" or "marginal"; got {truncation!r}.')
         if not callable(model):
             raise TypeError(f"model must be a Pyro model function; got {type(model).__name__}.")
         if not (init is None or isinstance(init, Mapping) or hasattr(init, "_q")):
             raise TypeError("init must map site names to starting means, or be a Posterior.")
         super().__init__(model)
         points = frozenset([point_estimate] if isinstance(point_estimate, str) else point_estimate)
-        self._options = Options(as_solver(solver), collapsed, points, factorize, init, bounds or {})
+        self._options = Options(
+            as_solver(solver), collapsed, points, factorize, init, bounds or {}, truncation
+        )
         self._fit: Fit | None = None
         self._arguments: Any = None
         self._cached: tuple[Any, Approximation] | None = None

@@ -20,6 +20,7 @@ class Options:
     factorize: bool = False
     init: Any = None
     bounds: Mapping[str, Any] = field(default_factory=dict)
+    truncation: str = "auto"
     point_unknowns: bool = False
     point_scales: bool = False
     group: Group = field(default_factory=Group)

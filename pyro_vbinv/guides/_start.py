@@ -113,10 +113,15 @@ def start(graph: FactorGraph, sizes: Sizes, init: Mapping[str, Any]) -> Beliefs:
     guesses: dict[Linear, Moments] = {}
     late = {name for block in graph.blocks if block.late for name in block.parts}
     for fragment in reversed(graph.fragments):
+        widen = _breadth(graph, fragment, values)
         spreads = [
-            _guess(fragment, rows, q, sizes, set(init), late, guesses) for rows in fragment.rows
+            _guess(fragment, rows, q, sizes.rows[rows], widen, set(init) - late)
+            for rows in fragment.rows
         ]
-        if (balance := fragment._balance(spreads[0] if spreads else 1.0)) is not None:
+        for rows, (guess, _) in zip(fragment.rows, spreads):
+            if not rows.terms.keys() <= late:
+                guesses[rows] = guess
+        if (balance := fragment._balance(spreads[0][1] if spreads else 1.0)) is not None:
             _balance(graph, values, *balance)
     marginals: dict[str, Marginal] = {}
     for name in graph.scales + graph.shapes:
@@ -129,22 +134,27 @@ def start(graph: FactorGraph, sizes: Sizes, init: Mapping[str, Any]) -> Beliefs:
     return replace(q, marginals=marginals, guesses=guesses)
 
 
+def _breadth(graph: FactorGraph, fragment: Fragment, values: Mapping[str, Tensor]) -> float:
+    """How much wider than the typical row a prior starts.
+
+    A sparsity prior that starts narrow keeps whichever rows happen to stand out first. So unless
+    its overall scale is still free, it starts as wide as if one row held all the signal.
+    """
+    free = [
+        n for s in fragment.scales for n in s.powers if n not in graph.local and n not in values
+    ]
+    if fragment.observed or free or fragment._coefficient_rows or not graph.is_rugged(fragment):
+        return 1.0
+    return min(3 * math.sqrt(fragment.size), 100.0)
+
+
 def _guess(
-    fragment: Fragment,
-    rows: Linear,
-    q: Beliefs,
-    sizes: Sizes,
-    given: set[str],
-    late: set[str],
-    guesses: dict[Linear, Moments],
-) -> float:
-    """Enter the rows' first moments in `guesses`, and return their spread."""
-    spread = sizes.rows[rows]
+    fragment: Fragment, rows: Linear, q: Beliefs, spread: float, widen: float, given: set[str]
+) -> tuple[Moments, float]:
+    """The moments from which the rows' first message comes, and their spread."""
     guess = fragment._guess(rows, spread)
-    if rows.terms and rows.terms.keys() <= given - late:
-        mean = q.rows(rows).mean
-        spread = max(rms(mean), 1e-3 * spread) if fragment.conjugate else spread
-        guess = Moments(mean, mean.new_full((), 0.01 * spread**2))
-    if not rows.terms.keys() <= late:
-        guesses[rows] = guess
-    return spread
+    if not rows.terms or not rows.terms.keys() <= given:
+        return Moments(guess.mean, guess.variance * widen**2), spread * widen
+    mean = q.rows(rows).mean
+    spread = max(rms(mean), 1e-3 * spread) if fragment.conjugate else spread
+    return Moments(mean, mean.new_full((), 0.01 * spread**2)), spread

@@ -93,6 +93,14 @@ class Link:
     inner: Any  # a symbolic tensor
 
 
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """A complex value that is the linear `function` of the affine value `source`."""
+
+    function: Callable[[Tensor], Tensor]
+    source: Any  # a symbolic tensor
+
+
 @dataclass(frozen=True)
 class Opaque:
     """Anything else; `operation` is the first one that the tracer could not follow."""
@@ -101,4 +109,4 @@ class Opaque:
     remedy: str = ""
 
 
-Form = Affine | Monomial | Link | Opaque
+Form = Affine | Monomial | Link | Spectrum | Opaque

@@ -92,7 +92,7 @@ def derive_linear(call: Call, shape: torch.Size) -> Form | None:
     form = symbols[0].form
     if len(symbols) == 1 and isinstance(form, Monomial):
         return _map_monomial(call, form, shape)
-    return _map_affine(call, shape, {id(s): _operator(call, s, shape) for s in symbols})
+    return map_affine(call, shape, {id(s): _operator(call, s, shape) for s in symbols})
 
 
 def _without_bias(call: Call) -> Form | None:
@@ -138,7 +138,7 @@ def _rearrange(call: Call, shape: torch.Size) -> Form:
     if len(monomials) == len(forms):
         return _rearrange_monomials(call, monomials, picks)
     operators = {id(s): select(pick, tuple(s.shape)) for s, pick in zip(symbols, picks)}
-    return _map_affine(call, shape, operators)
+    return map_affine(call, shape, operators)
 
 
 def _rearrange_monomials(call: Call, forms: list[Monomial], picks: list[Tensor]) -> Form:
@@ -170,7 +170,7 @@ def _map_monomial(call: Call, form: Monomial, shape: torch.Size) -> Form:
     return Monomial(call.run(lambda s: form.coefficient.contiguous()), powers)
 
 
-def _map_affine(call: Call, shape: torch.Size, operators: dict[int, LinearOperator]) -> Form:
+def map_affine(call: Call, shape: torch.Size, operators: dict[int, LinearOperator]) -> Form:
     forms: dict[int, Affine] = {}
     for symbol in call.symbols:
         if (form := as_affine(symbol)) is None:

@@ -12,15 +12,20 @@ from ..operators._algebra import add, scale
 from ..operators._arrays import FLOAT
 from ._forms import Affine, Form, Link, Monomial, NotConjugateError, Opaque
 from ._linear import as_affine, derive_linear
+from ._spectra import derive_spectrum
 from ._symbolic import Call, Symbolic, quoted, widen
 
 _POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "reciprocal": -1.0, "square": 2.0}
 
 
-def derive(call: Call, shape: torch.Size) -> Form | None:
+def derive(call: Call, result: Tensor) -> Form | None:
     """The form of a call's result, or None if that is constant."""
     name, args = call.name, (*call.args, *call.kwargs.values())
-    if name in ("add", "radd", "sub", "subtract", "rsub") and len(args) >= 2:
+    shape = result.shape
+    form: Form | None
+    if result.is_complex() or any(symbol.is_complex() for symbol in call.symbols):
+        form = derive_spectrum(call, result)
+    elif name in ("add", "radd", "sub", "subtract", "rsub") and len(args) >= 2:
         a, b = args[1::-1] if name == "rsub" else args[:2]
         factor = call.kwargs.get("alpha", 1) * (1 if name.endswith("add") else -1)
         form = _add(a, b if factor == 1 else b * factor, shape)
@@ -43,7 +48,9 @@ def derive(call: Call, shape: torch.Size) -> Form | None:
         form = derive_linear(call, shape)
     if isinstance(form, Opaque):
         earlier = [s.form for s in call.symbols if isinstance(s.form, Opaque) and s.form.operation]
-        return earlier[0] if earlier else Opaque(form.operation or name, form.remedy)
+        links = [s.form.function for s in call.symbols if isinstance(s.form, Link)]
+        name = links[0] if links else form.operation or name
+        return earlier[0] if earlier else Opaque(name, form.remedy)
     return form
 
 
@@ -75,8 +82,7 @@ def _add(a: Any, b: Any, shape: torch.Size) -> Form:
         return Opaque("add")
     left, right = as_affine(a), as_affine(b)
     if left is None or right is None:
-        links = [v.form for v in (a, b) if isinstance(getattr(v, "form", None), Link)]
-        return Opaque(links[0].function if links else "add")
+        return Opaque("add")
     terms = {
         site: add([part.terms[site] for part in (left, right) if site in part.terms])
         for site in {**left.terms, **right.terms}
@@ -108,7 +114,7 @@ def _multiply(a: Any, b: Any, shape: torch.Size) -> Form | None:
                 "u = mean + scale * z.",
             )
         return Opaque("mul", "A product of two unknowns is not linear; fix one of them.")
-    return Opaque(form.function if isinstance(form, Link) else "mul")
+    return Opaque("mul")
 
 
 def _power(base: Any, exponent: Any, shape: torch.Size) -> Form:

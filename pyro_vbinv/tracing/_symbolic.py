@@ -82,7 +82,8 @@ def plain(value: Any) -> Any:
 
 def widen(value: Tensor) -> Tensor:
     """A constant as the numerics use it: on the CPU, and in float64 if floating."""
-    return value.detach().to("cpu", FLOAT if value.is_floating_point() else value.dtype)
+    dtype = torch.complex128 if value.is_complex() else value.dtype
+    return value.detach().to("cpu", FLOAT if value.is_floating_point() else dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,9 +157,10 @@ def _wrap(call: Call, result: Tensor) -> Tensor:
     from ._rules import derive
 
     first = call.args[0] if call.args else None
-    if call.name in _CASTS and isinstance(first, Symbolic) and result.is_floating_point():
+    real = isinstance(first, Symbolic) and first.is_floating_point() and result.is_floating_point()
+    if call.name in _CASTS and real and isinstance(first, Symbolic):
         return Symbolic.make(result, first.form, first.sites, first.linear, first.replay)
-    form = derive(call, result.shape)
+    form = derive(call, result)
     if form is None:
         return result
     symbols = call.symbols

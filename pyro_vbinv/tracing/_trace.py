@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import enum
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -104,6 +105,7 @@ class _Tracer(Messenger):
                 )
             return
         distribution, count = unwrap(msg)
+        whole_numbers = re.search("int|bool", str(getattr(msg["value"], "dtype", "")))
         frames = tuple(frame for frame in msg["cond_indep_stack"] if frame.vectorized)
         if isinstance(distribution, dist.Unit):
             if isinstance(distribution.log_factor, Symbolic):
@@ -124,7 +126,7 @@ class _Tracer(Messenger):
         else:
             msg["value"] = value = self._latent(name, outer, distribution, frames)
         check_parameters(name, distribution, count)
-        if value.numel():
+        if value.numel() and not whole_numbers:
             self.model.dtype = torch.promote_types(self.model.dtype, value.dtype)
         observed = name not in self.model.latents
         self.model.sites[name] = Site(

@@ -73,6 +73,8 @@ def test_bound_draws_and_chain_at_moderate_hyperparameters():
     # The published truncation raises small values without lowering their neighbours.
     assert 1 < total.mean / chain.sum(1).mean() < 1.2
     h.assert_same(h.fit(model, y, solver="sparse"), posterior, 1e-5)
+    closer = h.fit(model, y, truncation="ep")
+    assert closer.linear("x").mean == pytest.approx(float(chain.sum(1).mean()), rel=0.02)
 
 
 @pytest.mark.parametrize("noise", ["student", "stations"])

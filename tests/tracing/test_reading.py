@@ -64,6 +64,8 @@ LINEAR = {
     "solve": lambda x: torch.linalg.solve(A[:, :7], x[:7]),
     "operators": lambda x: vb.operators.Differences(4) @ (vb.operators.Haar(4) @ x.view(3, 4)),
     "casts": lambda x: x.double().contiguous().clone().type_as(A).expand_as(A) + x.new_ones(12),
+    "fft": lambda x: torch.fft.irfft(torch.fft.rfft(x + 1) * torch.fft.rfft(A[0])),
+    "fft2": lambda x: torch.fft.ifft2(torch.fft.fft2(x.view(3, 4)) / (2 + 1j)).real,
     "written": written,
     "accumulated": accumulated,
 }

@@ -56,6 +56,8 @@ class Fragment(ABC):
     improper = ""
 
     _coefficient_rows: Sequence[Linear] = ()  # rows whose sites multiply the other rows' sites
+    _if_local: Fragment | None = None  # takes its place if each element scales only one row
+    _rugged = False  # whether it is known to give the bound many optima
     _has_conditionals = False  # whether Gibbs can sample from it
 
     def __init__(self, site: Site) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pyro.distributions as dist
 import torch
@@ -53,17 +54,20 @@ LAPLACE = Mixing(
     lambda square: -square.sqrt() - math.log(2),
     torch.rsqrt,
     lambda square, _: _laplace_draw(square, 1.0),
+    log_concave=True,
 )
 ASYMMETRIC_LAPLACE = Mixing(
     lambda square, k: -_rate(k) * square.sqrt() - (2 * _rate(k)).log(),
     lambda square, k: _rate(k) * square.rsqrt(),
     lambda square, _, k: _laplace_draw(square, _rate(k)),
     tilt=lambda k: (1 / k - k) / 2,
+    log_concave=True,
 )
 ELASTIC_NET = Mixing(
     vd.ElasticNet._kernel,
     lambda square, l1, l2: l1 * square.rsqrt() + l2,
     lambda square, _, l1, l2: _laplace_draw(square, l1) + l2,
+    log_concave=True,
 )
 STUDENT = Mixing(
     lambda square, df: student_log_pdf(df, square.sqrt()),
@@ -109,18 +113,18 @@ GDP = Mixing(
 )
 
 
-def _smooth(site: Site, mixing: Mixing, log_concave: bool, *shape: Tensor) -> Fragment:
+def _smooth(site: Site, mixing: Mixing, *shape: Tensor) -> Fragment:
     """Mean field, or under `collapsed` the marginal density by quadrature."""
     if not site.collapsed:
         return ScaleMixture(site, mixing, *shape)
-    if not log_concave and not site.observed:
+    if not mixing.log_concave and not site.observed:
         return _sharp(site, mixing, *shape)
 
     def standard(z: Tensor, *given: Tensor) -> Tensor:
         density = mixing.log_density(z.square() + 1e-300, *given)
         return density if mixing.tilt is None else density + mixing.tilt(*given) * z
 
-    return location_scale(site, standard, shape, log_concave)
+    return location_scale(site, standard, shape, mixing.log_concave)
 
 
 def _sharp(site: Site, mixing: Mixing, *shape: Tensor) -> Fragment:
@@ -151,7 +155,7 @@ def _elastic_net(site: Site) -> Fragment:
 
 @register_fragment(td.StudentT, td.Cauchy)
 def _student(site: Site) -> Fragment:
-    return _smooth(site, STUDENT, False, getattr(site.distribution, "df", torch.ones(())))
+    return _smooth(site, STUDENT, getattr(site.distribution, "df", torch.ones(())))
 
 
 @register_fragment(vd.GeneralizedHyperbolic)
@@ -162,7 +166,9 @@ def _hyperbolic(site: Site) -> Fragment:
     log_concave = order is d.order and bool((order >= 1).all())
     if not log_concave and not (delta > 0).all():
         return _sharp(site, HYPERBOLIC, d.order, d.delta, d.rate, d.drift)
-    return _smooth(site, HYPERBOLIC, log_concave, d.order, d.delta, d.rate, d.drift)
+    return _smooth(
+        site, replace(HYPERBOLIC, log_concave=log_concave), d.order, d.delta, d.rate, d.drift
+    )
 
 
 @register_fragment(vd.Jeffreys)

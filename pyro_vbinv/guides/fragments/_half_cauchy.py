@@ -16,6 +16,7 @@ from ._base import Fragment, Term, register_fragment
 from ._density import Density
 
 
+@register_fragment(torch.distributions.HalfCauchy, hyperprior=True)
 class HalfCauchy(Fragment):
     """log p(σ) = log(2/π) + log(r/σ) − log(1 + r²) with r = A/σ.
 
@@ -30,6 +31,9 @@ class HalfCauchy(Fragment):
         self.value = site.scale(site.value, "its value")
         self.ratio = site.scale(site.distribution.scale) * self.value**-1
         self.scales = self.ratio, self.value
+        if not isinstance(site.distribution.scale, Symbolic):
+            # For a local scale the auxiliary loosens the bound a lot (Neville et al., 2014).
+            self._if_local = Density(site)
 
     def bound(self, q: Beliefs) -> Tensor:
         logs = q.log(self.ratio) - q.log(self.value)
@@ -44,11 +48,3 @@ class HalfCauchy(Fragment):
 
     def _balance(self, spread: float) -> tuple[Monomial, float]:
         return self.ratio, 1.0
-
-
-@register_fragment(torch.distributions.HalfCauchy, hyperprior=True)
-def _build(site: Site) -> Fragment:
-    # For local scales the auxiliary loosens the bound a lot (Neville et al., 2014), so they get
-    # their optimal q by quadrature.
-    local = site.shape.numel() > 1 and not isinstance(site.distribution.scale, Symbolic)
-    return Density(site) if local else HalfCauchy(site)

@@ -26,6 +26,7 @@ class Mixing:
         precision: E[local precision | z²] = −2 log_density′(z²). By default, from autograd.
         draw: (z², the previous draw) -> a local precision, for `Gibbs`.
         tilt: The coefficient of z, for a skewed family.
+        log_concave: Whether the density is; if not, the fit may have many optima.
         pole: Whether the precision grows like 1/z² at zero.
         markov: Whether `draw` is one step of a chain from the previous draw, not an exact one.
     """
@@ -34,6 +35,7 @@ class Mixing:
     precision: Function | None = None
     draw: Function | None = None
     tilt: Function | None = None
+    log_concave: bool = False
     pole: bool = False
     markov: bool = False
 
@@ -62,7 +64,7 @@ class ScaleMixture(Fragment):
         self.rows, self.scales = (site.rows(site.residual()),), (self.scale,)
         self.parameters = [site.parameter(value, "a shape parameter") for value in shape]
         self._has_conditionals = mixing.draw is not None
-        self._floor = 0.0
+        self._rugged, self._floor = not mixing.log_concave, 0.0
 
     def _standard_square(self, q: Beliefs) -> Tensor:
         return q.rows(self.rows[0]).square.clamp(min=self._floor) * q.moment(self.scale, -2)
