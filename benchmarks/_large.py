@@ -50,7 +50,7 @@ def _cookie(psf: np.ndarray, data: np.ndarray) -> Result:
 def exact_sweep() -> None:
     ours, banded = isolated(_sweep, "dissection"), isolated(_sweep, "banded")
     quality = (
-        f"bounds differ by {abs(ours['loss'] / banded['loss'] - 1):.0e}; {ours['share']:.0%} of the "
+        f"ELBOs differ by {abs(ours['loss'] / banded['loss'] - 1):.0e}; {ours['share']:.0%} of the "
         f"matmul rate, {ours['peak'] / 1e9:.0f} GFLOP/s (banded: {banded['share']:.0%})"
     )
     row("128 × 128, radius 3, one sweep, against block-banded", ours, banded, "2", quality)

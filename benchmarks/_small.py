@@ -98,5 +98,6 @@ def pyro_peers() -> None:
             key: side[key] / side["seconds"] * nuts["seconds"] / nuts[key]
             for key in ("pixel", "least")
         }
-        quality = f"median pixel ESS {side['pixel']:.0f} against {nuts['pixel']:.0f}; by least ESS {gain['least']:.1f} ×"
+        quality = f"median pixel ESS {side['pixel']:.0f} against {nuts['pixel']:.0f}"
+        quality += f"; by least ESS {gain['least']:.1f} ×"
         row(f"`{kind}`, ESS per second against NUTS", side, nuts, "10", quality, gain["pixel"])

@@ -13,7 +13,7 @@ import torch
 import pyro_vbinv as vb
 
 matplotlib.use("agg")
-import matplotlib.pyplot as plt  # noqa: E402
+import matplotlib.pyplot as plt
 
 
 def options(description: str | None, **extra: Any) -> argparse.Namespace:

@@ -14,9 +14,8 @@ guide = vb.AutoConjugate(model, solver="sparse")
 posterior, seconds = study.timed(vb.CAVI(model, guide).run, problem.data)
 
 print(f"{size} × {size} pixels in {seconds:.1f} s and {posterior.num_iterations} sweeps")
-print(
-    f"relative error: {problem.error(problem.data):.4f} before, {problem.error(posterior.mean('x')):.4f} after"
-)
+before, after = problem.error(problem.data), problem.error(posterior.mean("x"))
+print(f"relative error: {before:.4f} before, {after:.4f} after")
 print(f"noise level: {posterior.mean('noise'):.1f} found, {args.noise:.1f} true")
 print(f"coverage of the 95 % intervals: {study.coverage(posterior, 'x', problem.truth):.1f} %")
 vb.plots.image(posterior, truth=problem.truth, data=problem.data)

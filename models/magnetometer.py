@@ -1,4 +1,4 @@
-"""A simulated gradiometer survey with skewed noise and a horseshoe field (Maestrini et al., S.5)."""
+"""A gradiometer survey with skewed noise and a horseshoe field (Maestrini et al., S.5)."""
 
 import _study as study
 import pyro
@@ -30,9 +30,7 @@ posterior, seconds = study.timed(study.fit, model, y, tol=1e-4)
 found, (low, high) = posterior.mean("x") > 0.75, posterior.interval("skewness")
 print(f"{posterior.num_iterations} sweeps, {seconds:.1f} s")
 print(f"relative error {vb.problems.Problem(K, truth, y).error(posterior.mean('x')):.3f}")
-print(
-    f"cells classed rightly as feature or soil: {100 * (found == (truth > 0)).double().mean():.1f} %"
-)
+print(f"cells rightly called feature or soil: {100 * (found == (truth > 0)).double().mean():.1f} %")
 print(f"skewness {posterior.mean('skewness'):.2f} ({low:.2f} to {high:.2f}), true {args.skewness}")
 print(f"noise scale {posterior.mean('variance').sqrt():.3f}, true 0.5")
 vb.plots.image(posterior, truth=truth, data=y)

@@ -44,12 +44,12 @@ def scores(X: torch.Tensor, estimate: torch.Tensor, selected: torch.Tensor) -> l
 
 
 results: dict[str, list[list[float]]] = {name: [] for name in PRIORS}
-for _ in range(1 if args.small else args.replicates):
+for _replicate in range(1 if args.small else args.replicates):
     X = (
         0.1**0.5 * torch.randn(100, size // 50, 50) + 0.9**0.5 * torch.randn(100, size // 50, 1)
     ).flatten(1)
     y = X @ truth + 3**0.5 * torch.randn(100)
-    for name, (prior, *_) in PRIORS.items():
+    for name, (prior, _, _, _) in PRIORS.items():
         posterior, seconds = study.timed(study.fit, model, X, y, prior, tol=1e-4)
         mode = vb.MAP(model, tol=1e-4, progress=False).run(X, y, prior)["beta"]
         low, high = posterior.interval("beta")

@@ -175,7 +175,7 @@ def gig_mode(order: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 
 def sample_gig(order: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """Rejection in log v, where the density is log-concave: a flat top and two exponential tails."""
+    """Rejection in log v, where the density is log-concave: a flat top and exponential tails."""
     order, a, b = torch.broadcast_tensors(order, a, b)
     if not b.any():
         return standard_gamma(order) * 2 / a
@@ -203,7 +203,9 @@ def sample_gig(order: Tensor, a: Tensor, b: Tensor) -> Tensor:
         piece, excess = piece * masses[2], -(1 - place).log()
         left, flat = piece < masses[0], piece >= masses[1]
         beyond = sides * (reach + tail * excess)
-        t = torch.where(flat, place * reach.sum(0) - reach[0], torch.where(left, *beyond))
-        envelope = torch.where(flat, 0.0, torch.where(left, *height) + excess)
+        t = torch.where(
+            flat, place * reach.sum(0) - reach[0], torch.where(left, beyond[0], beyond[1])
+        )
+        envelope = torch.where(flat, 0.0, torch.where(left, height[0], height[1]) + excess)
         result = torch.where(missing & (coin.log() < envelope - drop(t)), mode * t.exp(), result)
     return result

@@ -76,8 +76,8 @@ class Joint:
         normal = PrecisionNormal._of_part(shaped(self.location), self.covariance, part)
         if (t := self.truncated) is None:
             return normal
-        marginals = TruncatedNormal(*map(shaped, (t.loc, t.scale, t.low, t.high)), False)
-        return TruncatedCopula(normal, marginals)
+        loc, scale, low, high = map(shaped, (t.loc, t.scale, t.low, t.high))
+        return TruncatedCopula(normal, TruncatedNormal(loc, scale, low, high, False))
 
     def whole(self) -> Any:
         return self.distribution(slice(0, len(self.mean)), self.mean)

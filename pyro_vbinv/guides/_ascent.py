@@ -1,4 +1,4 @@
-"""The safeguarded iteration: extrapolate if the bound allows, else damp. See guides/acceleration.md."""
+"""Sweeps that extrapolate if the bound allows, and else damp. See guides/acceleration.md."""
 
 from __future__ import annotations
 
@@ -133,7 +133,7 @@ class Ascent:
         raise FloatingPointError("no step raises the bound")
 
     def _reweighted(self, proposal: Proposal, around_mean: bool) -> Proposal:
-        """Give the means' messages the proposal's weights, keeping their gradient or their shift."""
+        """Give the messages the proposal's weights, keeping their gradient or their shift."""
         messages = {}
         for rows, (old, shift) in proposal.messages.items():
             weight = proposal.weights[rows]
@@ -230,7 +230,7 @@ def _change(graph: FactorGraph, old: Beliefs, new: Beliefs) -> float:
     for i, block in enumerate(graph.blocks):
         before, after = old.gaussians[i], new.gaussians[i]
         floor: Tensor | float = 0.0
-        for name, part in block.parts.items():
+        for part in block.parts.values():
             step, size = (after.mean[part] - before.mean[part]).norm(), after.mean[part].norm()
             if step > 1e-3 * size and not block.point:  # a mean at zero is judged by its spread
                 floor = (

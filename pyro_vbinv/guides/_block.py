@@ -152,8 +152,9 @@ class Block:
         name = next(name for name, part in self.parts.items() if index < part.stop)
         shape = self.latents[name].shape
         where = [int(i) for i in np.unravel_index(index - self.parts[name].start, shape)]
+        element = f" that involves element {where}" if where else ""
         return UnidentifiedError(
-            f"Site '{name}' has an unidentified direction{f' that involves element {where}' * bool(where)}: "
+            f"Site '{name}' has an unidentified direction{element}: "
             "the data do not see it, and the prior is flat or far too vague along it. Look for "
             "zero or duplicate columns, or a constant that the operator removes; give the site a "
             "proper prior, or drop those unknowns."

@@ -74,8 +74,8 @@ def read(
     traced = trace_model(model, args, kwargs, options.points)
     fit = Fit.of(FactorGraph(traced, build_fragments(traced, options), options), options.init)
     densities = verify(fit.graph, (model, args, kwargs), fit.q, fit.sizes)
-    data = [(plain(s.value).float(), s.count > 0) for s in traced.sites.values() if s.observed]
-    data = [value[used.expand(value.shape)] for value, used in data]
+    observed = [site for site in traced.sites.values() if site.observed]
+    data = [plain(site.value).cpu().float()[site.count.expand(site.shape) > 0] for site in observed]
     fit.data = str(sorted(fingerprint(value) for value in data if value.any()))
     fit.signature = fit.data, str(densities)
     return traced, fit

@@ -94,7 +94,7 @@ def exact_mean(
 
 
 def _means(block: Block, q: Beliefs, own: Gaussian) -> list[Tensor]:
-    """The rows' means with this block at its location, which truncation sets apart from its mean."""
+    """The rows' means with this block at its location, which may differ from its mean."""
     means = [replace(q, guesses={}).rows(rows).mean for rows in block.rows]
     if own.location is own.mean:
         return means
@@ -148,11 +148,11 @@ def _search(
     length = min(length, 2.0 if block.box is None else 1.0)
     for _ in range(60):
         mean = own.mean + length * step
-        rows = {
+        moments = {
             r: Moments(own.rows[r].mean + length * move, own.rows[r].variance)
             for r, move in zip(block.rows, moves)
         }
-        moved = q.with_gaussian(index, replace(own, mean=mean, location=mean, rows=rows))
+        moved = q.with_gaussian(index, replace(own, mean=mean, location=mean, rows=moments))
         gain = float(graph.group.sum(graph.bound(moved, curved))) - before
         gain += length * (flat_slope - length * flat_curvature / 2)
         if gain >= -1e-13 * (abs(before) + block.size):

@@ -20,6 +20,9 @@ from ._marginals import Bell, Marginal, Point
 from ._options import check_names
 from .fragments._base import Fragment
 
+_PRIOR_SHARE = 0.3  # of the size that a prior's rows have for white noise as large as the signal
+_NOISE_SHARE = 0.5  # of what neighbouring data differ by
+
 
 @dataclass(frozen=True)
 class Sizes:
@@ -36,8 +39,8 @@ def magnitudes(graph: FactorGraph) -> Sizes:
     def size(values: Tensor) -> float:
         return math.sqrt(group.mean(values.square()))
 
-    fragments = sorted(reversed(graph.fragments), key=lambda fragment: not fragment.observed)
-    for fragment in fragments:
+    backwards = graph.fragments[::-1]
+    for fragment in sorted(backwards, key=lambda fragment: not fragment.observed):
         for rows in fragment.rows:
             gains = {}
             for name, operator in rows.terms.items():
@@ -64,10 +67,6 @@ def magnitudes(graph: FactorGraph) -> Sizes:
     return sizes
 
 
-_PRIOR_SHARE = 0.3
-_NOISE_SHARE = 0.5
-
-
 def _given(graph: FactorGraph, init: Mapping[str, Any]) -> dict[str, Tensor]:
     check_names("init", init, graph.latents)
     values = {}
@@ -77,7 +76,7 @@ def _given(graph: FactorGraph, init: Mapping[str, Any]) -> dict[str, Tensor]:
             value = value.expand(latent.shape)
         except RuntimeError:
             raise ValueError(
-                f"init['{name}'] has shape {tuple(value.shape)}; the site has {tuple(latent.shape)}."
+                f"init['{name}'] has shape {tuple(value.shape)}; expected {tuple(latent.shape)}."
             ) from None
         inside = latent.bounds.unconstrain(value.flatten()).isfinite().all()
         if latent.role is not Role.GAUSSIAN and not inside:

@@ -87,9 +87,10 @@ class Schedule:
         if not fit.converged:
             last = fit.ascent.current
             change = f"{last.change:.1e}" if math.isfinite(last.change) else "unknown"
+            advice = "" if found else " Raise max_iter, or run again to go on."
             notes.append(
                 f"The fit did not converge in {len(last.trace)} sweeps: its relative change is "
-                f"{change}, against tol={tol:g}.{trouble or ' Raise max_iter or run again to go on.' * (not found)}"
+                f"{change}, against tol={tol:g}.{trouble or advice}"
             )
         return notes
 

@@ -90,7 +90,9 @@ class Gibbs(Kernel):
         if isinstance(marginal, Grid):  # a table is only nearly the conditional
             both = torch.cat([value, self._q.marginals[name].mean()[None]])
             ratio = law(both) - marginal.log_prob(both)
-            value = torch.where(torch.rand_like(value).log() < ratio[0] - ratio[1], *both)
+            value = torch.where(
+                torch.rand_like(value).log() < ratio[0] - ratio[1], both[0], both[1]
+            )
         self._q = self._q.with_marginals({name: Point(value[0])})
 
     def _slice(self, name: str) -> None:

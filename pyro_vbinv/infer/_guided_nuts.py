@@ -65,12 +65,12 @@ class _Map:
 
 def _maps(target: Target, q: Approximation) -> list[_Map]:
     bounds = {name: latent.bounds for name, latent in target.graph.latents.items()}
-    maps, whitened = [], set()
+    maps: list[_Map] = []
     for joint in q.joints:
         if joint.factory is not None and joint.truncated is None:
             parts = {name: (part, bounds[name]) for name, part in joint.parts.items()}
             maps.append(_Map(parts, joint.mean, _Root(joint.covariance)))
-            whitened.update(parts)
+    whitened = {name for mapping in maps for name in mapping.parts}
     levels = ndtr(torch.tensor([-1.0, 0.0, 1.0], dtype=FLOAT)).tolist()
     for name in q.sampled:
         if name not in whitened and q.like[name].numel():
@@ -98,7 +98,8 @@ class GuidedNUTS(Kernel):
         self._nuts = NUTS(potential_fn=self._potential, **{"adapt_mass_matrix": False, **options})
 
     def _values(self, noise: Tensor) -> tuple[Values, Tensor]:
-        values, jacobian = {}, noise.new_zeros(())
+        values: Values = {}
+        jacobian = noise.new_zeros(())
         for mapping, part in zip(self._maps, noise.split([len(m.loc) for m in self._maps])):
             own, slope = mapping(part)
             values, jacobian = {**values, **own}, jacobian + slope

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..guides._beliefs import Beliefs
 from ..guides._block import UnidentifiedError
 from ..guides._fit import Fit, read
-from ..guides._gaussian_update import collect
 from ..guides._graph import FactorGraph
 from ..guides._guide import AutoConjugate
 from ..guides._options import Options
@@ -21,8 +19,7 @@ from ..guides.fragments._base import Fragment
 from ..guides.fragments._mixture import ScaleMixture
 from ..guides.fragments._normal import Normal
 from ..guides.fragments._power import PowerFactor
-from ..solvers._cg import conjugate_gradients
-from ..solvers._contract import Rows, System, check_count
+from ..solvers._contract import check_count
 from ..tracing._forms import NotConjugateError
 from ..tracing._trace import Role, TracedModel
 from . import _archive
@@ -30,22 +27,8 @@ from ._cavi import MAX_ITER, Schedule, check_pair, warn
 from ._map import estimates
 from ._posterior import Posterior
 from ._storage import decode_posterior, encode_posterior
+from ._stream import Stream, truncate
 from ._summary import Key, Statistics, Summary, summarise
-
-
-@dataclass(frozen=True)
-class _Stream:
-    """Everything that the batches so far have left behind. It is replaced whole."""
-
-    statistics: Mapping[Key, Statistics] = field(default_factory=dict)
-    centre: Tensor | None = None
-    posterior: Posterior | None = None
-    batches: int = 0
-    rows: int = 0
-    # Read from the model again after `load`:
-    model: TracedModel | None = None
-    priors: Sequence[Fragment] = ()
-    formulas: Mapping[str, Any] = field(default_factory=dict)
 
 
 class OnlineCAVI:
@@ -87,7 +70,7 @@ class OnlineCAVI:
         if tol is None:
             tol = 1e-4 if rank or approximate else 1e-10
         self.model, self.guide, self._rank, self._approximate = model, guide, rank, approximate
-        self._schedule, self._stream = Schedule(max_iter, tol, accelerate, progress), _Stream()
+        self._schedule, self._stream = Schedule(max_iter, tol, accelerate, progress), Stream()
 
     @property
     def num_rows(self) -> int:
@@ -122,7 +105,7 @@ class OnlineCAVI:
         for fragment in live:
             _add(statistics, summarise(fragment, parts, _sizes(stream), fit.q))
         stream = replace(stream, statistics=statistics, posterior=Posterior._of(fit, notes))
-        self._stream = stream if self._rank is None else _truncate(stream, fit, self._rank)
+        self._stream = stream if self._rank is None else truncate(stream, fit, self._rank)
         self.guide._fit, self.guide._arguments = fit, None
         warn(notes)
         return self.posterior()
@@ -136,7 +119,7 @@ class OnlineCAVI:
         warn(self._schedule.run(fit))
         return estimates(fit)
 
-    def _read(self, args: Any, kwargs: Any) -> tuple[_Stream, list[Fragment]]:
+    def _read(self, args: Any, kwargs: Any) -> tuple[Stream, list[Fragment]]:
         """The stream with this batch's exact statistics, and the fragments that have none."""
         traced, batch = read(self.model, args, kwargs, replace(self.guide._options, init=None))
         graph, stream = batch.graph, self._stream
@@ -163,8 +146,8 @@ class OnlineCAVI:
             else:
                 live.append(fragment)
         rows = sum(int((f.count > 0).expand(f.size).sum()) for f in data if f.rows)
-        counts = {"batches": stream.batches + 1, "rows": stream.rows + rows}
-        return replace(stream, statistics=statistics, formulas=formulas, **counts), live
+        stream = replace(stream, batches=stream.batches + 1, rows=stream.rows + rows)
+        return replace(stream, statistics=statistics, formulas=formulas), live
 
     def _check_likelihood(self, fragment: Fragment, exact: bool, q: Beliefs) -> None:
         formulas = [formula for scale in fragment.scales for formula, _ in scale.formulas]
@@ -185,7 +168,7 @@ class OnlineCAVI:
         )
 
     def _fit(
-        self, stream: _Stream, options: Options, live: Sequence[Fragment], earlier: Posterior | None
+        self, stream: Stream, options: Options, live: Sequence[Fragment], earlier: Posterior | None
     ) -> Fit:
         assert stream.model is not None
         latents = stream.model.latents
@@ -236,7 +219,7 @@ class OnlineCAVI:
             }
             posterior = content["posterior"] and decode_posterior(content["posterior"])
             counts = content["batches"], content["rows"]
-            online._stream = _Stream(statistics, content["centre"], posterior, *counts)
+            online._stream = Stream(statistics, content["centre"], posterior, *counts)
             return online
 
         return _archive.read(path, "stream", decode)
@@ -251,7 +234,7 @@ def _parts(latents: Mapping[str, Any]) -> dict[str, slice]:
     return parts
 
 
-def _sizes(stream: _Stream) -> dict[str, int]:
+def _sizes(stream: Stream) -> dict[str, int]:
     assert stream.model is not None
     return {name: latent.shape.numel() for name, latent in stream.model.latents.items()}
 
@@ -267,7 +250,7 @@ def _add(statistics: dict[Key, Statistics], new: Any) -> None:
         statistics[key] = (statistics[key].plus(data) if key in statistics else data).triangular()
 
 
-def _check_sites(traced: TracedModel, graph: FactorGraph, stream: _Stream) -> None:
+def _check_sites(traced: TracedModel, graph: FactorGraph, stream: Stream) -> None:
     shapes = {name: tuple(latent.shape) for name, latent in graph.latents.items()}
     for name, latent in graph.latents.items():
         in_plate = any(frame.name in traced.data_frames for frame in latent.frames)
@@ -291,38 +274,3 @@ def _check_sites(traced: TracedModel, graph: FactorGraph, stream: _Stream) -> No
             f"This batch gives the latent sites {shapes}, but the stream has {known}. Every batch "
             "needs the same columns."
         )
-
-
-def _truncate(stream: _Stream, fit: Fit, rank: int) -> _Stream:
-    """Keep the leading directions, and move the prior's centre so that the mean stays put."""
-    if all(len(data.matrix) <= rank for data in stream.statistics.values()):
-        return stream
-    graph, q = fit.graph, fit.q
-    if len(graph.blocks) != 1 or graph.blocks[0].point or graph.blocks[0].support is not None:
-        raise ValueError("rank= needs a model whose unknowns share one untruncated Gaussian q.")
-    block, own = graph.blocks[0], q.gaussians[0]
-    assert own.covariance is not None and stream.model is not None
-    covariance, latents = own.covariance, stream.model.latents
-
-    def squares(matrix: Tensor, offset: Tensor) -> Tensor:
-        variances = [covariance.solve(row[None])[0] @ row for row in matrix]
-        return (matrix @ own.mean + offset).square() + torch.stack(variances)
-
-    statistics = {key: data.truncated(rank, squares) for key, data in stream.statistics.items()}
-    # At the mean, the prior's pull must now balance that of the rows that remain.
-    messages, pull = collect(stream.priors, q), torch.zeros_like(own.mean)
-    for key, data in statistics.items():
-        scale = Summary(key, data, block.parts, latents, stream.formulas.get(key[0], ())).scale
-        pull -= (q.moment(scale, -2) * (data.matrix @ own.mean + data.offset)) @ data.matrix
-    sets = [(r, op) for r, op in zip(block.rows, block.operators) if not block.owners[r].observed]
-    for rows, operator in sets:
-        weight, shift = messages[rows]
-        pull += operator.rmatvec((shift - weight * q.rows(rows).mean)[None])[0]
-    prior = System([Rows(operator) for _, operator in sets], (block.size,))
-    weights = [messages[rows].weight for rows, _ in sets]
-    diagonal = prior.diagonal(weights)
-    inverse = torch.where(diagonal > 0, 1 / diagonal, 0.0)
-    solution = conjugate_gradients(
-        lambda x: prior.times(weights, x), inverse.mul, -pull[None], 1e-8
-    )
-    return replace(stream, statistics=statistics, centre=solution.x[0])

@@ -195,7 +195,8 @@ class MultiStart:
             if same:
                 optima.counts[same[0]] += 1
             else:
-                optima.posteriors.append(posterior), optima.counts.append(1)  # type: ignore[func-returns-value]
+                optima.posteriors.append(posterior)
+                optima.counts.append(1)
         self.guide._fit, self.guide._arguments = results[0][1], None
         results[0][1].store_params()
         notes = list(optima.best._record.notes)

@@ -169,7 +169,8 @@ def scale(operator: LinearOperator, factor: Tensor) -> LinearOperator:
     """Scale the rows, merging with an earlier scaling."""
     factor = compact(factor)
     if isinstance(operator, Scaled):
-        operator, factor = operator.inner, compact(operator.factor * factor)
+        factor = compact(operator.factor * factor)
+        operator = operator.inner
     return operator if factor.dim() == 0 and factor == 1 else Scaled(operator, factor)
 
 

@@ -126,7 +126,7 @@ class Convolution(LinearOperator):
         return torch.fft.irfftn(spectrum, self._torus, self._axes)
 
     def _crop(self, x: Tensor) -> Tensor:
-        return x[(..., *(slice(size) for size in self.input_shape))].reshape(len(x), -1)
+        return x[tuple(map(slice, (len(x), *self.input_shape)))].flatten(1)
 
     def matvec(self, x: Tensor) -> Tensor:
         x = x.reshape(-1, *self.input_shape)

@@ -65,7 +65,7 @@ class Differences(LinearOperator):
         if diagonals:
             offsets = itertools.product((1, 0, -1), repeat=len(grid))
             steps += [step for step in offsets if step > (0,) * len(grid) and step not in steps]
-        self._windows = []  # per direction: its shape, and the slice that each tap reads
+        self._windows: list[tuple[Any, Any]] = []  # per direction: its shape, each tap's slice
         for step in steps:
             sizes = tuple(size - order * abs(int(s)) for size, s in zip(grid, step))
             if min(sizes) > 0:

@@ -54,7 +54,8 @@ class Matrix(LinearOperator):
         return self.entries
 
     def _nonzeros(self) -> float:
-        return self.entries.nnz if sp.issparse(self.entries) else np.count_nonzero(self.entries)
+        entries = self.entries
+        return int(entries.nnz if sp.issparse(entries) else np.count_nonzero(entries))
 
     def _gram_diagonal(self, weight: Tensor) -> Tensor:
         return torch.from_numpy(squared(self.entries).T @ weight.numpy())

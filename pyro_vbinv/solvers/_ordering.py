@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -91,7 +92,7 @@ class Graph:
 
 
 def _best_cut(
-    part: np.ndarray, rulers: list[tuple[np.ndarray, ...]]
+    part: np.ndarray, rulers: Sequence[tuple[np.ndarray, ...]]
 ) -> tuple[np.ndarray, ...] | None:
     """The separator and the two halves, or None where a cut would save too little."""
     best, best_score = None, 0.6 * len(part)

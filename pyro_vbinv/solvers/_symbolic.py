@@ -43,8 +43,8 @@ class Batch:
     padding: Tensor  # flat places of the padded pivots' diagonal entries
     entries: Tensor  # which of Q's entries belong here
     places: Tensor  # and their flat places in the fronts
-    links: list[Link] = field(default_factory=list)
-    children: int = 0  # how many links point here
+    links: list[Link] = field(default_factory=list, init=False)
+    children: int = field(default=0, init=False)  # how many links point here
     fronts: Tensor = field(init=False)  # scratch space, (fronts, size, size)
 
 
@@ -52,12 +52,15 @@ class Tree:
     """The supernodes in elimination order, with their boundaries."""
 
     def __init__(self, roots: list[Supernode], lower: sp.csr_matrix) -> None:
-        nodes, parents, depths = [], [], []
+        nodes: list[Supernode] = []
+        parents, depths = [], []
         stack = [(root, -1, 0) for root in roots]
         while stack:
             node, parent, depth = stack.pop()
             stack += [(child, len(nodes), depth + 1) for child in node.children]
-            nodes.append(node), parents.append(parent), depths.append(depth)
+            nodes.append(node)
+            parents.append(parent)
+            depths.append(depth)
         last = len(nodes) - 1
         self.parent = [-1 if parent < 0 else last - parent for parent in reversed(parents)]
         self.depth = depths[::-1]
@@ -206,7 +209,8 @@ def _alike(level: list[int], shapes: list[tuple[int, int]]) -> list[list[int]]:
                 break
         else:
             members = [k]
-            groups.append(members), open_groups.append(members)
+            groups.append(members)
+            open_groups.append(members)
         if (len(members) + 1) * (s + t) ** 2 > _BATCH:
             open_groups.remove(members)
     return groups

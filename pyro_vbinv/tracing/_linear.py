@@ -41,7 +41,8 @@ _LINEAR = frozenset(
 _PRODUCTS = frozenset(
     """matmul rmatmul linalg_matmul mm mv bmm dot vdot inner outer ger kron einsum tensordot
     linalg_vecdot linalg_multi_dot linear sparse_mm addmm addmv conv1d conv2d conv3d
-    conv_transpose1d conv_transpose2d conv_transpose3d trapezoid trapz cumulative_trapezoid""".split()
+    conv_transpose1d conv_transpose2d conv_transpose3d
+    trapezoid trapz cumulative_trapezoid""".split()
 )
 # Linear in the argument at this position only.
 _ONE_SIDED = {

@@ -118,7 +118,9 @@ def _multiply(a: Any, b: Any, shape: torch.Size) -> Form | None:
 
 
 def _power(base: Any, exponent: Any, shape: torch.Size) -> Form:
-    values = () if isinstance(exponent, Symbolic) else _operand(exponent).unique().tolist()
+    values: list[float] = (
+        [] if isinstance(exponent, Symbolic) else _operand(exponent).unique().tolist()
+    )
     if len(values) != 1:
         return Opaque("pow")
     form = _expanded(base, shape).form

@@ -103,7 +103,7 @@ def test_box_constraints_meet_the_kkt_conditions():
         optimality_residuals(A.to_dense(), y, 2 * torch.eye(40), posterior)[0],
         posterior.mean("x"),
     )
-    assert (x < 1e-12).any() and (x > 0.9 - 1e-12).any() and 0 <= x.min() and x.max() <= 0.9
+    assert (x < 1e-12).any() and (x > 0.9 - 1e-12).any() and x.min() >= 0 and x.max() <= 0.9
     assert ((x + 1e-3 * gradient).clamp(0, 0.9) - x).abs().max() < 1e-8
 
 

@@ -1,4 +1,4 @@
-"""Fits that cover every part of the saved format. Run this file to write a new version's fixtures."""
+"""Fits that cover every part of the saved format. Run it to write a new version's fixture."""
 
 from pathlib import Path
 

@@ -45,7 +45,7 @@ def check_exact(solver, system, weights):
     matrices, q = precision(system, weights)
     sigma, size = np.linalg.inv(q), system.size
     result = solver._plan(system).factor(weights)
-    close = dict(rtol=1e-7, atol=1e-9 * sigma.max())
+    close = {"rtol": 1e-7, "atol": 1e-9 * sigma.max()}
     np.testing.assert_allclose(result.solve(torch.eye(size)), sigma, **close)
     np.testing.assert_allclose(result.variance(), sigma.diagonal(), **close)
     np.testing.assert_allclose(result.log_det(), np.linalg.slogdet(q)[1], rtol=1e-9)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from ...tracing._site import Site
 from ...tracing._symbolic import Symbolic
 from ...tracing._trace import site_parameters
@@ -18,7 +20,7 @@ def build(site: Site) -> list[Fragment]:
     d = site.distribution
     symbols = [v for v in (site.value, *site_parameters(d).values()) if isinstance(v, Symbolic)]
     if not symbols:
-        made: object = Density(site)
+        made: Any = Density(site)
     elif site.is_hyperparameter:
         made = (registered(d, hyperprior=True) or Density)(site)
     elif any(symbol.linear for symbol in symbols):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import pyro.distributions as dist
@@ -44,7 +43,7 @@ def _rate(asymmetry: Tensor) -> Tensor:
     return (asymmetry + 1 / asymmetry) / 2
 
 
-def _conditional(square: Tensor, *shape: Tensor) -> Sequence[Tensor]:
+def _conditional(square: Tensor, *shape: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The GIG that a hyperbolic row's variance follows given the row."""
     order, delta, rate, drift = shape
     return torch.broadcast_tensors(order - 0.5, rate**2 + drift**2, delta**2 + square)
@@ -80,7 +79,7 @@ HYPERBOLIC = Mixing(
         - log_gig_integral(order, rate**2, delta**2)
         - LOG_2PI / 2
     ),
-    lambda square, *shape: gig_moment(*_conditional(square, *shape), power=-1),  # type: ignore[misc]
+    lambda square, *shape: gig_moment(*_conditional(square, *shape), -1),
     lambda square, _, *shape: 1 / sample_gig(*_conditional(square, *shape)),
     tilt=lambda order, delta, rate, drift: drift,
     pole=True,

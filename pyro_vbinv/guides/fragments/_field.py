@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from ...distributions import MarkovField
 from ...operators._arrays import fixed_noise
@@ -27,15 +28,15 @@ def _build(site: Site) -> Sequence[Fragment]:
         )
     scale = field._row_scale().double()
     base.loc, base.scale = base.loc.double() * scale, base.scale.double() * scale
-    count = site.count[(..., *[0] * len(operator.input_shape))] if site.count.dim() else site.count
+    first: Any = (..., *[0] * len(operator.input_shape))  # one element of each field
+    count = site.count[first] if site.count.dim() else site.count
     rows_count = count[(..., *[None] * len(operator.output_shape))]
     fragments = []
     if operator.shape[0]:
         rows = replace(site, distribution=base, value=operator @ site.value, count=rows_count)
         fragments = build(rows)
     # Each row's density divides by the scale once, which is more often than the field's does.
-    lead = site.value[(..., *[0] * len(operator.input_shape))]
-    whole = replace(site, value=lead, count=count)
+    whole = replace(site, value=site.value[first], count=count)
     surplus = float(operator.shape[0] - field.exponent)
     correction = PowerFactor(whole, [(surplus, whole.scale(field.scale), 0)])
     correction.improper = _signature(field)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -105,7 +106,7 @@ def _multivariate(site: Site) -> Sequence[Fragment]:
     powers = {"covariance_matrix": 0.5, "precision_matrix": -0.5, "scale_tril": 1.0}
     name = next((name for name in powers if name in vars(d)), "covariance_matrix")
     matrix = getattr(d, name)
-    form = matrix.form if isinstance(matrix, Symbolic) else Monomial(widen(matrix).double())
+    form: Any = matrix.form if isinstance(matrix, Symbolic) else Monomial(widen(matrix).double())
     known = form.coefficient if isinstance(form, Monomial) else None
     if known is not None and known.count_nonzero() == known.diagonal(0, -2, -1).count_nonzero():
         return [normal(site, site.residual(), matrix.diagonal(0, -2, -1) ** powers[name])]

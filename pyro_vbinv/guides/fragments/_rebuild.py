@@ -28,7 +28,7 @@ def log_density(site: Site, names: list[str], **fixed: Any) -> Callable[..., Ten
     kind, refusal = (
         type(site.distribution),
         site.refusal(
-            "the guide has no rule for this distribution, and cannot rebuild it from its parameters",
+            "the guide has no rule for it, and cannot rebuild it from its parameters",
             "Use a supported one, or add a rule with vb.register_fragment.",
         ),
     )

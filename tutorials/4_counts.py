@@ -1,0 +1,34 @@
+# %% [markdown]
+# # Counts
+#
+# Photon counts are Poisson. With a log link the bound is exact and needs no sampling.
+
+# %%
+import pyro
+import pyro.distributions as dist
+import torch
+
+import pyro_vbinv as vb
+
+A, truth, _ = vb.problems.gravity(60)
+exposure = torch.linspace(0.02, 1.0, 60)
+y = torch.poisson(exposure * (A @ truth).exp())
+L = vb.operators.Differences(60, order=2)
+
+
+def model(y):
+    alpha = pyro.sample("alpha", dist.Gamma(1.0, 1e-4))
+    x = pyro.sample("x", vb.distributions.MarkovField(L, dist.Normal(0.0, 1.0), alpha.rsqrt()))
+    pyro.sample("y", dist.Poisson(exposure * (A @ x).exp()).to_event(1), obs=y)
+
+
+posterior = vb.CAVI(model, vb.AutoConjugate(model)).run(y)
+vb.plots.signal(posterior, truth=truth)
+
+# %% [markdown]
+# The smoothness α was learned along with x. If you know that the mean cannot be negative, bound it.
+# That moves the mean alone; for a non-negative posterior use a non-negative prior.
+
+# %%
+bounded = vb.CAVI(model, vb.AutoConjugate(model, bounds={"x": (0.0, None)})).run(y)
+print(posterior.mean("x").min(), bounded.mean("x").min())
