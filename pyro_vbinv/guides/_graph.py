@@ -81,7 +81,7 @@ class FactorGraph:
         self.blocks = [Block(names, self) for names in self._partition()]
         # What each process holds for itself: its data, and their own mixing variables.
         self.private = {
-            name for name in self.scales if self.group.size > 1 and self._belongs_to_data(name)
+            name for name in self.scales if self.group.size > 1 and self.belongs_to_data(name)
         }
         self.conjugate = all(fragment.conjugate for fragment in fragments)
         self.dtype = model.dtype
@@ -115,10 +115,18 @@ class FactorGraph:
             self.options.point_unknowns if gaussian else self.options.point_scales
         )
 
-    def _belongs_to_data(self, name: str) -> bool:
-        users = [f for f in self.neighbours[name] if f.site != name]
-        size = self.latents[name].shape.numel()
-        here = bool(users) and all(f.observed and f.size == size for f in users)
+    def belongs_to_data(self, name: str) -> bool:
+        """Whether the site holds one scale for each datum, on every process."""
+        size, users = self.latents[name].shape.numel(), self.neighbours[name]
+        uses = [
+            (f, s.powers[name])
+            for f in users
+            for s in f.scales
+            if f.site != name and name in s.powers
+        ]
+        here = bool(uses) and all(
+            f.observed and f.size == size and use.elements is None for f, use in uses
+        )
         return bool(self.group.gather(here).all())
 
     def _partition(self) -> list[list[str]]:

@@ -34,7 +34,7 @@ def leading_messages(graph: FactorGraph, q: Beliefs, first: bool) -> dict[Linear
                 continue
             if fragment.conjugate:
                 raise ValueError(
-                    f'Site \'{fragment.site}\' needs an exact solver, such as "sparse".'
+                    f"Site '{fragment.site}' needs an exact solver, such as \"sparse\"."
                 )
             if first or block.point or not block.choice.plan.signed:
                 # Keep the gradient, and raise the curvature to where Q is surely definite.

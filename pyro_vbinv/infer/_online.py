@@ -254,8 +254,7 @@ def _check_sites(traced: TracedModel, graph: FactorGraph, stream: Stream) -> Non
     shapes = {name: tuple(latent.shape) for name, latent in graph.latents.items()}
     for name, latent in graph.latents.items():
         in_plate = any(frame.name in traced.data_frames for frame in latent.frames)
-        users = [f for f in graph.neighbours[name] if f.observed]
-        if in_plate or (name in graph.local and users):
+        if in_plate or (name in graph.local and graph.belongs_to_data(name)):
             raise NotConjugateError(
                 f"Site '{name}' has one value for each row of the batch, so it cannot be streamed. "
                 "Write the likelihood in its marginal form, and pass approximate=True."

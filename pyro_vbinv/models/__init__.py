@@ -1,4 +1,7 @@
-"""Ready-made models. Each is plain Pyro: copy one to change it."""
+"""Ready-made models. Each is plain Pyro: copy one to change it.
+
+Called without data, a model samples them, as `Predictive` needs.
+"""
 
 from ._deblurring import Deblurring
 from ._lsapc import LSAPC

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyro
 import pyro.distributions as dist
@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .. import distributions as vd
-from ..operators._arrays import as_tensor
+from ..operators import LinearOperator
+from ..operators._arrays import as_tensor, fixed_noise, rms
 
 Family = Callable[[Tensor, Tensor], Any]
 
@@ -51,42 +52,60 @@ def positive(value: float | None, argument: str) -> float | None:
     return None if value is None else float(value)
 
 
-def magnitude(values: Tensor) -> Tensor:
-    """The largest finite magnitude, or one if there is none."""
-    size = values.detach().nan_to_num(0.0, 0.0, 0.0).abs().max() if values.numel() else values.sum()
+def magnitude(values: Tensor, dims: int) -> Tensor:
+    """The largest magnitude over the last `dims` dimensions, or one where that is zero."""
+    size = torch.nn.functional.pad(values.abs().flatten(-dims), (0, 1)).amax(-1)
     return torch.where(size > 0, size, 1.0)
 
 
-def scale_site(name: str, known: float | None, size: Tensor, batch: tuple[int, ...] = ()) -> Tensor:
+def trailing(value: Tensor, dims: int) -> Tensor:
+    """`value` with `dims` more dimensions of size one, so that it broadcasts over an array."""
+    return value.reshape(value.shape + (1,) * dims)
+
+
+def scale_site(name: str, known: float | None, size: Tensor) -> Tensor:
     """The known value, or a site with a half-Cauchy prior far wider than `size`."""
     if known is not None:
-        return size.new_full(batch, known)
-    return pyro.sample(name, dist.HalfCauchy((VAGUE * size).expand(batch)).to_event(len(batch)))
+        return torch.full_like(size, known)
+    return pyro.sample(name, dist.HalfCauchy(VAGUE * size).to_event(size.dim()))
 
 
-def observe(y: Tensor | None, likelihood: Any, dims: int, mask: Tensor | None = None) -> Tensor:
-    """The data site. Entries where `mask` is false are ignored, and may be NaN."""
-    if mask is not None:
-        likelihood = likelihood.mask(mask)
-        y = y if y is None else torch.where(mask, y, 0.0)
-    return pyro.sample("y", likelihood.to_event(dims), obs=y)
+class Data(NamedTuple):
+    """A model's data. Without any, `values` are ones that lend their shape and dtype."""
 
+    values: Tensor
+    mask: Tensor | None
+    given: bool
 
-def data_and_mask(
-    y: Any, mask: Any, shape: tuple[int, ...] | None = None
-) -> tuple[Tensor, Tensor | None]:
-    """Both as tensors, with their shapes checked."""
-    data = as_tensor(y, "The data at site 'y'").detach()
-    if shape is not None and data.shape != shape:
-        raise ValueError(f"The data at site 'y' have shape {tuple(data.shape)}; expected {shape}.")
-    if mask is None:
-        if not data.isfinite().all():
+    @classmethod
+    def of(cls, y: Any, mask: Any, shape: tuple[int, ...], channels: bool = False) -> Data:
+        """Check `y` against `shape`. Channels, if allowed, are moved to the front."""
+        values = torch.ones(shape) if y is None else as_tensor(y, "The data at site 'y'").detach()
+        used = None if mask is None else as_tensor(mask, "mask") != 0
+        if used is not None and used.shape != values.shape:
+            raise ValueError(f"mask has shape {tuple(used.shape)}, the data {tuple(values.shape)}.")
+        if channels and values.shape[-len(shape) :] != shape and values.shape[:-1] == shape:
+            values, used = values.movedim(-1, 0), None if used is None else used.movedim(-1, 0)
+        if (values.shape[-len(shape) :] if channels else values.shape) != shape:
+            raise ValueError(
+                f"The data at site 'y' have shape {tuple(values.shape)}; expected {shape}"
+                + (", with any channels before it or last." if channels else ".")
+            )
+        values = values if used is None else torch.where(used, values, 0.0)
+        if not values.isfinite().all():
             raise ValueError(
                 "The data at site 'y' contain NaN or infinity. If those entries are missing, "
                 "pass mask=y.isfinite() beside the data."
             )
-        return data, None
-    used = as_tensor(mask, "mask") != 0
-    if used.shape != data.shape:
-        raise ValueError(f"mask has shape {tuple(used.shape)}, the data {tuple(data.shape)}.")
-    return data, used
+        return cls(values, used, y is not None)
+
+    def observe(self, likelihood: Any) -> Tensor:
+        """The site "y"."""
+        likelihood = likelihood if self.mask is None else likelihood.mask(self.mask)
+        obs = self.values if self.given else None
+        return pyro.sample("y", likelihood.to_event(self.values.dim()), obs=obs)
+
+
+def gain(operator: LinearOperator) -> float:
+    """The size of K x for x of size one."""
+    return rms(operator.matvec(fixed_noise(1, operator.shape[1]))) or 1.0

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ..distributions import MarkovField
 from ..operators import Differences, as_operator
-from ._common import Family, data_and_mask, family, observe, positive, scale_site
-from ._forward import Forward
+from ._common import Data, Family, family, gain, magnitude, positive, scale_site, trailing
 
 
 class Deblurring:
@@ -46,8 +45,8 @@ class Deblurring:
         normalization: str = "rank",
         nonnegative: bool = False,
     ) -> None:
-        self._forward = Forward(K)
-        self.K = self._forward.operator
+        self.K = as_operator(K)
+        self._gain = gain(self.K)
         self.L = (
             Differences(self.K.input_shape) if differences is None else as_operator(differences)
         )
@@ -55,13 +54,12 @@ class Deblurring:
         self._noise, self._scale = positive(noise, "noise"), positive(scale, "scale")
         self._normalization, self._nonnegative = normalization, nonnegative
 
-    def __call__(self, y: Any, mask: Any = None) -> Tensor:
-        y, mask = data_and_mask(y, mask)
-        y, mask, channels, size = self._forward.channels(y, mask)
-        noise = scale_site("noise", self._noise, size, channels)
-        scale = scale_site("scale", self._scale, size / self._forward.gain, channels)
-        base = self._prior(y.new_zeros(()), y.new_ones(()))
+    def __call__(self, y: Any = None, mask: Any = None) -> Tensor:
+        data, dims = Data.of(y, mask, self.K.output_shape, channels=True), len(self.K.output_shape)
+        size = magnitude(data.values, dims)
+        noise = scale_site("noise", self._noise, size)
+        scale = scale_site("scale", self._scale, size / self._gain)
+        base = self._prior(size.new_zeros(()), size.new_ones(()))
         field = MarkovField(self.L, base, scale, self._normalization, nonnegative=self._nonnegative)
-        x = pyro.sample("x", field.to_event(len(channels)))
-        noise = noise[(..., *[None] * len(self.K.output_shape))]
-        return observe(y, self._likelihood(self.K @ x, noise), y.dim(), mask)
+        x = pyro.sample("x", field.to_event(size.dim()))
+        return data.observe(self._likelihood(self.K @ x, trailing(noise, dims)))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..distributions import NonNegativeChain
 from ..operators import as_operator
-from ._common import data_and_mask, observe, positive
+from ._common import Data, positive
 
 
 class LSAPC:
@@ -56,13 +56,13 @@ class LSAPC:
         }
         self._constants = [positive(value, name) for name, value in given.items()]
 
-    def __call__(self, y: Any, mask: Any = None) -> Tensor:
-        y, mask = data_and_mask(y, mask, self.M.output_shape)
-        y, n = y.double(), self.M.shape[1]  # these priors span more than float32 can
-        alpha0, beta0, zeta0, eta0, theta0, rho0 = y.new_tensor(self._constants)
+    def __call__(self, y: Any = None, mask: Any = None) -> Tensor:
+        data, n = Data.of(y, mask, self.M.output_shape), self.M.shape[1]
+        constants = data.values.double().new_tensor(self._constants)  # too wide for float32
+        alpha0, beta0, zeta0, eta0, theta0, rho0 = constants
         omega = pyro.sample("omega", dist.Gamma(theta0, rho0))
         psi = pyro.sample("psi", dist.Gamma(zeta0, eta0).expand([n - 1]).to_event(1))
         l = pyro.sample("l", dist.Normal(-1.0, psi.rsqrt()).to_event(1))
         upsilon = pyro.sample("upsilon", dist.Gamma(alpha0, beta0).expand([n]).to_event(1))
         x = pyro.sample("x", NonNegativeChain(l, upsilon))
-        return observe(y, dist.Normal(self.M @ x, omega.rsqrt()[..., None]), 1, mask)
+        return data.observe(dist.Normal(self.M @ x, omega.rsqrt()[..., None]))

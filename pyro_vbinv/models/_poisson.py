@@ -12,8 +12,7 @@ from ..distributions import MarkovField
 from ..operators import Differences, as_operator
 from ..operators._arrays import as_constant
 from ..operators._matrices import Identity
-from ._common import data_and_mask, observe, positive
-from ._forward import Forward
+from ._common import Data, gain, positive, trailing
 
 
 class PoissonInversion:
@@ -39,19 +38,19 @@ class PoissonInversion:
         hyperprior: tuple[float, float] | None = None,
         exposure: Any = 1.0,
     ) -> None:
-        self._forward = Forward(A)
-        self.A, kinds = self._forward.operator, {"l2": Identity, "h1": Differences}
+        self.A, kinds = as_operator(A), {"l2": Identity, "h1": Differences}
         if isinstance(prior, str) and prior not in kinds:
             raise ValueError(f"prior must be 'l2', 'h1' or an operator; got {prior!r}.")
         self.L = kinds[prior](self.A.input_shape) if isinstance(prior, str) else as_operator(prior)
         self._alpha = positive(alpha, "alpha")
-        self._hyperprior = hyperprior or (1.0, 1e-4 / self._forward.gain**2)
+        self._hyperprior = hyperprior or (1.0, 1e-4 / gain(self.A) ** 2)
         self._exposure = as_constant(exposure, "exposure")
         if (self._exposure < 0).any():
             raise ValueError("exposure must not be negative.")
 
-    def __call__(self, y: Any, mask: Any = None) -> Tensor:
-        y, mask, channels, _ = self._forward.channels(*data_and_mask(y, mask))
+    def __call__(self, y: Any = None, mask: Any = None) -> Tensor:
+        data = Data.of(y, mask, self.A.output_shape, channels=True)
+        y, channels = data.values, data.values.shape[: -len(self.A.output_shape)]
         if self._alpha is None:
             gamma = dist.Gamma(*(y.new_full(channels, part) for part in self._hyperprior))
             alpha = pyro.sample("alpha", gamma.to_event(len(channels)))
@@ -59,9 +58,9 @@ class PoissonInversion:
             alpha = y.new_full(channels, self._alpha)
         shape = self.A.input_shape
         if isinstance(self.L, Identity):
-            scale = alpha.rsqrt()[(..., *[None] * len(shape))]
+            scale = trailing(alpha.rsqrt(), len(shape))
             prior = dist.Normal(y.new_zeros(shape), scale).to_event(len(shape))
         else:
             prior = MarkovField(self.L, dist.Normal(y.new_zeros(()), 1.0), alpha.rsqrt())
         x = pyro.sample("x", prior.to_event(len(channels)))
-        return observe(y, dist.Poisson(self._exposure.to(y) * (self.A @ x).exp()), y.dim(), mask)
+        return data.observe(dist.Poisson(self._exposure.to(y) * (self.A @ x).exp()))

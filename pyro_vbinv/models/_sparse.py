@@ -11,8 +11,7 @@ from torch import Tensor
 
 from ..operators import DCT, Haar, as_operator
 from ..operators._arrays import as_tensor
-from ._common import VAGUE, Family, data_and_mask, family, magnitude, observe, positive, scale_site
-from ._forward import Forward
+from ._common import VAGUE, Data, Family, family, gain, magnitude, positive, scale_site, trailing
 
 
 class SparseRegression:
@@ -51,20 +50,18 @@ class SparseRegression:
                 f"X must be a matrix of rows by columns without NaN or infinity; its shape is "
                 f"{tuple(X.shape)}. Drop or impute incomplete rows."
             )
-        size = X.new_ones(())
-        if y is not None:
-            y, mask = data_and_mask(y, mask, (len(X),))
-            X = X.to(torch.promote_types(X.dtype, y.dtype))
-            size = magnitude(y).to(X.dtype)
+        data = Data.of(y, mask, (len(X),))
+        X = X.to(torch.promote_types(X.dtype, data.values.dtype))
+        size = magnitude(data.values, 1).to(X)
         noise = scale_site("noise", self._noise, size)
-        scale = scale_site("scale", self._scale, size / magnitude(X))
+        scale = scale_site("scale", self._scale, size / magnitude(X, 2))
         beta = pyro.sample(
             "beta", self._prior(X.new_zeros(X.shape[1]), scale[..., None]).to_event(1)
         )
         mean = beta.to(X.dtype) @ X.T
         if self._intercept:
             mean = mean + pyro.sample("intercept", dist.Normal(0 * size, VAGUE * size))[..., None]
-        return observe(y, self._likelihood(mean, noise[..., None]), 1, mask)
+        return data.observe(self._likelihood(mean, noise[..., None]))
 
 
 class SparseInversion:
@@ -95,8 +92,8 @@ class SparseInversion:
         scale: float | None = None,
         mismatch: float | None = None,
     ) -> None:
-        self._forward = Forward(H)
-        self.H, bases = self._forward.operator, {"haar": Haar, "dct": DCT}
+        self.H, bases = as_operator(H), {"haar": Haar, "dct": DCT}
+        self._gain = gain(self.H)
         if isinstance(transform, str):
             if transform not in bases:
                 raise ValueError(
@@ -108,18 +105,19 @@ class SparseInversion:
         self._noise, self._scale = positive(noise, "noise"), positive(scale, "scale")
         self._mismatch = positive(mismatch, "mismatch")
 
-    def __call__(self, y: Any, mask: Any = None) -> Tensor:
-        y, mask, channels, size = self._forward.channels(*data_and_mask(y, mask))
-        noise = scale_site("noise", self._noise, size, channels)
-        scale = scale_site("scale", self._scale, size / self._forward.gain, channels)
+    def __call__(self, y: Any = None, mask: Any = None) -> Tensor:
+        data = Data.of(y, mask, self.H.output_shape, channels=True)
+        size = magnitude(data.values, len(self.H.output_shape))
+        noise = scale_site("noise", self._noise, size)
+        scale = scale_site("scale", self._scale, size / self._gain)
         shape = (self.H if self.D is None else self.D).input_shape
-        prior = self._prior(y.new_zeros(shape), scale[(..., *[None] * len(shape))])
-        x = pyro.sample("x" if self.D is None else "z", prior.to_event(len(channels) + len(shape)))
+        prior = self._prior(size.new_zeros(shape), trailing(scale, len(shape)))
+        x = pyro.sample("x" if self.D is None else "z", prior.to_event(size.dim() + len(shape)))
         if self.D is not None:
-            dims = len(channels) + len(self.H.input_shape)
+            dims = size.dim() + len(self.H.input_shape)
             if self._mismatch is None:
                 x = pyro.deterministic("x", self.D @ x, event_dim=dims)
             else:
                 x = pyro.sample("x", dist.Normal(self.D @ x, self._mismatch).to_event(dims))
-        noise = noise[(..., *[None] * len(self.H.output_shape))]
-        return observe(y, self._likelihood(self.H @ x, noise), y.dim(), mask)
+        noise = trailing(noise, len(self.H.output_shape))
+        return data.observe(self._likelihood(self.H @ x, noise))

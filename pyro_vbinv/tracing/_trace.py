@@ -150,7 +150,8 @@ class _Tracer(Messenger):
         )
         zero = torch.zeros(shape, dtype=parameter_dtype(distribution), device=device)
         transform = transform_to(support)
-        value = transform(zero.new_zeros(transform.inverse_shape(shape))).to(zero)
+        free = transform.inverse_shape(shape) if _scalar(support).event_dim else shape
+        value = transform(zero.new_zeros(free)).to(zero)
         latent = self._describe(name, support, value, point=name in self.points)
         if isinstance(distribution, MarkovField | NonNegativeChain):
             latent = replace(latent, role=Role.GAUSSIAN)

@@ -45,7 +45,7 @@ def grouped(X, station, weight, y):
 def test_resumed_stream_from_a_data_loader(tmp_path):
     X, y = h.regression(200)
     data = X, torch.randint(3, (200,)), 0.5 + torch.rand(200), y
-    batches = list(DataLoader(TensorDataset(*data), batch_size=32, shuffle=True))
+    batches = list(DataLoader(TensorDataset(*data), batch_size=33, shuffle=True))
     stream(grouped, batches[:3]).save(tmp_path / "stream")
     pyro.clear_param_store()
     online = vb.OnlineCAVI.load(tmp_path / "stream", grouped, vb.AutoConjugate(grouped))

@@ -161,3 +161,13 @@ def test_sparse_inversion_through_haar(mismatch):
 def test_bad_arguments_are_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("kind", ["Deblurring", "SparseInversion", "PoissonInversion", "LSAPC"])
+@pytest.mark.parametrize("parallel", [False, True])
+def test_ready_made_models_predict_without_data(kind, parallel):
+    A, _, y = vb.problems.phillips(12)
+    model = getattr(vb.models, kind)(A)
+    guide, _ = h.fitted(model, y, tol=1e-3)
+    draws = pyro.infer.Predictive(model, guide=guide, num_samples=200, parallel=parallel)()["y"]
+    h.assert_near(draws.reshape(200, 12).mean(0), y, 0.4)
