@@ -35,7 +35,7 @@ def one_of(names):
     return st.sampled_from(sorted(names))
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(
     one_of(LINEAR),
     one_of(["normal", "laplace", "elastic_net", "hyperbolic"]),

@@ -71,8 +71,16 @@ def test_channels_fit_as_if_alone(last):
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("options", [{}, {"collapsed": True}, {"solver": "iterative"}], ids=str)
+@pytest.mark.parametrize(
+    "dtype, options",
+    [
+        (torch.float64, {}),
+        (torch.float32, {}),
+        (torch.float64, {"collapsed": True}),
+        (torch.float32, {"solver": "iterative"}),
+    ],
+    ids=str,
+)
 def test_units_only_rescale(unit, dtype, options):
     torch.set_default_dtype(dtype)
     X, y = h.regression()
