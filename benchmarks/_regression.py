@@ -10,7 +10,7 @@ from _harness import Result, error, fit, isolated, peer, row, timed
 
 import pyro_vbinv as vb
 
-ARD_PRIOR, NOISE_PRIOR, ARD_TOL = (1e-3, 1e-3), (100.0, 300.0), 1e-4
+ARD_PRIOR, NOISE_PRIOR, ARD_TOL = (1e-3, 1e-3), (100.0, 300.0), 1e-3
 
 
 def _design() -> tuple[torch.Tensor, torch.Tensor]:

@@ -41,12 +41,12 @@ def _dense_loop() -> Result:
 
 def _chain(kind: str) -> Result:
     model, y = _problem()
-    kernel, warmup = {
-        "NUTS": (NUTS(model, init_strategy=_start(y)), 500),
-        "GuidedNUTS": (vb.GuidedNUTS(model, vb.AutoConjugate(model, collapsed=True)), 100),
-        "Gibbs": (vb.Gibbs(model), 100),
+    kernel, draws, warmup = {
+        "NUTS": (NUTS(model, init_strategy=_start(y)), 1000, 500),
+        "GuidedNUTS": (vb.GuidedNUTS(model, vb.AutoConjugate(model, collapsed=True)), 150, 40),
+        "Gibbs": (vb.Gibbs(model), 1000, 100),
     }[kind]
-    mcmc = MCMC(kernel, 1000, warmup, disable_progbar=True)
+    mcmc = MCMC(kernel, draws, warmup, disable_progbar=True)
     seconds, x = timed(lambda: mcmc.run(y))[1], mcmc.get_samples()["x"]
     ess = vb.compare(fit(model, y)[0], mcmc).ess
     summary = {"mean": x.mean(0).numpy(), "std": x.std(0).numpy()}

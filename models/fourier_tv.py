@@ -2,7 +2,10 @@
 
 The unknowns are the image's derivatives along each axis and its mean: 131,073 at 256 × 256. The
 data are rotated to the Fourier modes whose blurred amplitude exceeds 0.8 times the noise. That
-run needs about 12 GiB. The 1-D comparison uses Blocks in place of the paper's Bernholdt signal.
+run needs about 12 GiB, and each sweep 1e12 operations. So it stops after a few, as the paper
+also advises, and warns that it has not converged.
+
+The 1-D comparison uses Blocks in place of the paper's Bernholdt signal.
 """
 
 import math
@@ -58,7 +61,7 @@ class Fourier:
         pyro.sample("y", dist.Normal(X @ beta, self.noise).to_event(1), obs=y)
 
 
-args, lasso = study.options(__doc__, size=256, batches=4), dist.Laplace(0.0, 1.0)
+args, lasso = study.options(__doc__, size=256, batches=4, sweeps=6), dist.Laplace(0.0, 1.0)
 line = Fourier(torch.cat([vb.problems.blocks(100) / 14, torch.zeros(100)]), 0.002, 0.002)
 priors = {
     "lasso": lasso,
@@ -81,16 +84,16 @@ batches = [plane.modes[i :: args.batches] for i in range(args.batches)]
 
 
 def whole() -> Tensor:
-    return plane.image(
-        study.fit(plane.model, *plane.rows(plane.modes), lasso, solver="dual", tol=1e-2).mean(
-            "beta"
-        )
-    )
+    guide = vb.AutoConjugate(plane.model, solver="dual")
+    cavi = vb.CAVI(plane.model, guide, max_iter=args.sweeps, tol=1e-2)
+    return plane.image(cavi.run(*plane.rows(plane.modes), lasso).mean("beta"))
 
 
 def streamed() -> Tensor:
     guide = vb.AutoConjugate(plane.model, solver="dual")
-    online = vb.OnlineCAVI(plane.model, guide, rank=len(batches[0]), tol=1e-2)
+    online = vb.OnlineCAVI(
+        plane.model, guide, rank=len(batches[0]), max_iter=args.sweeps // 2, tol=1e-2
+    )
     for modes in batches:
         online.update(*plane.rows(modes), lasso)
     return plane.image(online.posterior().mean("beta"))
@@ -107,6 +110,7 @@ images, rows = {"data": plane.problem.data}, []
 for name, (method, paper) in methods.items():
     images[name], seconds = study.timed(method)
     rows.append((name, plane.problem.error(images[name]), paper, seconds))
+    print(f"{name}: error {rows[-1][1]:.3f} in {seconds:.0f} s", flush=True)
 study.table(("method", "relative error", "paper", "seconds"), rows)
 for (name, image), ax in zip(images.items(), study.panels(1, 4, (3.0, 3.2))):
     ax.imshow(image, cmap="gray", vmin=0, vmax=1)
