@@ -37,7 +37,7 @@ def assert_rises(posterior):
     assert (np.diff(trace) >= -1e-10 * (np.abs(trace[1:]) + 10)).all()
 
 
-def monte_carlo_elbo(model, guide, *args, count=200):
+def monte_carlo_elbo(model, guide, *args, count=400):
     """Pyro's own estimate, and its standard error."""
     draws = np.array([-Trace_ELBO().loss(model, guide, *args) for _ in range(count)])
     return draws.mean(), draws.std() / count**0.5

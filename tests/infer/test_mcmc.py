@@ -81,11 +81,7 @@ def test_phillips_accepts_over_90_percent():
 def test_several_chains_from_given_starts(kind, float32):
     args, guide = h.regression(30, 2), vb.AutoConjugate(h.lasso)
     kernel = getattr(vb, kind)(h.lasso, *[guide] * (kind != "Gibbs"))
-    start = {
-        "beta": torch.tensor([[2.0, -1.5]] * 3),
-        "noise": torch.ones(3) / 2,
-        "scale": torch.ones(3),
-    }
+    start = h.fit(h.lasso, *args).sample(3)
     mcmc = h.run_chain(kernel, *args, draws=20, warmup=20, num_chains=3, initial_params=start)
     beta = mcmc.get_samples(group_by_chain=True)["beta"]
     assert beta.shape == (3, 20, 2) and beta.dtype == torch.float32 and not beta[0].equal(beta[1])
