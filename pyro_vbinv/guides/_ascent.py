@@ -56,7 +56,6 @@ class Ascent:
         self.residual: Tensor | None = None
         # Among many optima, an early extrapolation picks a worse one than plain sweeps would.
         self.settled = _SETTLED if any(map(graph.is_rugged, graph.fragments)) else math.inf
-        self.evaluations = 0
 
     @property
     def monotone(self) -> bool:
@@ -97,7 +96,6 @@ class Ascent:
     def _evaluate(
         self, proposal: Proposal, first: bool = False
     ) -> tuple[Beliefs, float, Mapping[Linear, Tensor]]:
-        self.evaluations += 1
         q = sweep(self.graph, *proposal, first)
         elbo = self.graph.elbo(q)
         if not math.isfinite(elbo):
