@@ -17,10 +17,12 @@ from .infer._functional import Functional, Prediction
 from .infer._gibbs import Gibbs
 from .infer._guided_nuts import GuidedNUTS
 from .infer._importance import IndependenceMH, pareto_k
+from .infer._leave_one_out import LeaveOneOut
 from .infer._map import MAP
 from .infer._online import OnlineCAVI
 from .infer._posterior import Posterior
-from .infer._selection import MultiStart, Optima, Ranking, rank_models
+from .infer._ranking import Ranking, rank_models
+from .infer._selection import MultiStart, Optima
 from .tracing._forms import NotConjugateError
 
 __version__ = "0.1.0"
@@ -34,6 +36,7 @@ __all__ = [
     "Gibbs",
     "GuidedNUTS",
     "IndependenceMH",
+    "LeaveOneOut",
     "MAP",
     "MultiStart",
     "NotConjugateError",

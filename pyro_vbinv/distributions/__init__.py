@@ -1,8 +1,10 @@
 """Distributions that Pyro lacks."""
 
 from ._chain import NonNegativeChain
+from ._complex import ComplexNormal
 from ._gaussian import PrecisionNormal
 from ._hyperbolic import GeneralizedHyperbolic, Hyperbolic, NormalGamma, NormalInverseGaussian
+from ._image_field import ImageField
 from ._markov_field import MarkovField
 from ._positive import (
     BetaPrime,
@@ -23,12 +25,14 @@ from ._truncated import TruncatedNormal
 
 __all__ = [
     "BetaPrime",
+    "ComplexNormal",
     "ElasticNet",
     "GeneralizedDoublePareto",
     "GeneralizedHyperbolic",
     "GeneralizedInverseGaussian",
     "Horseshoe",
     "Hyperbolic",
+    "ImageField",
     "InverseChi2",
     "InverseGaussian",
     "Jeffreys",

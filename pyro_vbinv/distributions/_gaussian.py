@@ -35,14 +35,15 @@ class PrecisionNormal(TorchDistribution):
     arg_constraints: dict[str, Any] = {}
 
     def __init__(self, loc: Tensor, precision: Any, validate_args: bool | None = None) -> None:
-        self.loc, self._part = loc, slice(0, loc.numel())
+        self.loc = loc
+        self._part: slice | Tensor = slice(0, loc.numel())
         self._covariance = (
             precision if isinstance(precision, Covariance) else _factor(precision, loc)
         )
         super().__init__(torch.Size(), loc.shape, validate_args)
 
     @classmethod
-    def _of_part(cls, loc: Tensor, covariance: Covariance, part: slice) -> PrecisionNormal:
+    def _of_part(cls, loc: Tensor, covariance: Covariance, part: slice | Tensor) -> PrecisionNormal:
         """The marginal of the entries `part`, whose mean is `loc`."""
         marginal = cls(loc, covariance)
         marginal._part = part
@@ -71,7 +72,7 @@ class PrecisionNormal(TorchDistribution):
         count, size = self.loc.numel(), self._covariance.size
         require(32.0 * count * size, "dense")
         units = torch.zeros(count, size, dtype=FLOAT)
-        units[:, self._part].fill_diagonal_(1)
+        units[range(len(units)), torch.arange(units.shape[1])[self._part]] = 1
         return self._covariance.solve(units)[:, self._part]
 
     @property

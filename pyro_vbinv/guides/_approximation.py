@@ -15,7 +15,7 @@ from torch import Tensor
 from ..distributions import PrecisionNormal, TruncatedNormal
 from ..distributions._gaussian import TruncatedCopula
 from ..operators._arrays import FLOAT
-from ..operators._matrices import Matrix, squared
+from ..operators._matrices import Identity, Matrix, Selection, squared
 from ..solvers._contract import Covariance, Solver
 from ..tracing._site import Linear
 from ._beliefs import Beliefs, Moments
@@ -59,13 +59,13 @@ class Joint:
             return torch.zeros_like(self.mean), torch.zeros_like(self.mean)
         return self.covariance.variance().clamp(min=0), self.covariance.variance_error()
 
-    def marginals(self, part: slice = slice(None)) -> Any:
+    def marginals(self, part: slice | Tensor = slice(None)) -> Any:
         """The independent marginals of some entries."""
         if (t := self.truncated) is not None:
             return TruncatedNormal(t.loc[part], t.scale[part], t.low[part], t.high[part], False)
         return dist.Normal(self.location[part], self.spread[0][part].sqrt(), validate_args=False)
 
-    def distribution(self, part: slice, like: Tensor) -> Any:
+    def distribution(self, part: slice | Tensor, like: Tensor) -> Any:
         """The joint distribution of some entries."""
 
         def shaped(flat: Tensor) -> Tensor:
@@ -119,6 +119,7 @@ class Approximation:
     marginals: Mapping[str, Marginal]
     joints: Sequence[Joint]
     derived: Mapping[str, Linear]  # the deterministic sites that are affine
+    drawn: frozenset[str] = frozenset()  # those of them that stand beside the latent sites in draws
 
     @classmethod
     def of(cls, graph: FactorGraph, q: Beliefs) -> Approximation:
@@ -135,7 +136,10 @@ class Approximation:
         shapes.update({name: shape for name, (_, shape) in derived.items()})
         like = {name: stand_in(shape, graph.dtype, device) for name, shape in shapes.items()}
         params = frozenset(name for name, latent in graph.latents.items() if latent.is_param)
-        return cls(like, params, q.marginals, joints, {n: rows for n, (rows, _) in derived.items()})
+        affine = {name: rows for name, (rows, _) in derived.items()}
+        return cls(
+            like, params, q.marginals, joints, affine, frozenset(graph.drawn & affine.keys())
+        )
 
     @property
     def sampled(self) -> list[str]:
@@ -155,6 +159,27 @@ class Approximation:
             )
         return next((joint for joint in self.joints if name in joint.parts), None)
 
+    def entries(self, name: str) -> tuple[Joint, slice | Tensor] | None:
+        """Where the site lies in a block, if it is Gaussian or a drawn part of one that is."""
+        if (joint := self.joint(name)) is not None:
+            return joint, joint.parts[name]
+        if name not in self.drawn or len(self.derived[name].terms) > 1:
+            return None
+        ((source, operator),) = self.derived[name].terms.items()
+        joint, index = self.joint(source), torch.arange(operator.shape[1])
+        if (
+            joint is None
+            or self.derived[name].offset.any()
+            or not isinstance(operator, Identity | Selection)
+        ):
+            return None
+        index = getattr(operator, "index", index)
+        return (joint, index + joint.parts[source].start) if (index >= 0).all() else None
+
+    def image(self, rows: Linear, draws: Mapping[str, Tensor]) -> Tensor:
+        """The rows at each of `draw`'s draws."""
+        return sum((op.matvec(draws[name]) for name, op in rows.terms.items()), rows.offset)
+
     def row_moments(self, rows: Linear) -> Moments:
         parts = [
             j.row_moments(rows) for j in self.joints if not j.parts.keys().isdisjoint(rows.terms)
@@ -167,9 +192,7 @@ class Approximation:
         chunks = []
         with seeded():
             for _ in range(0, count, 200):
-                draws = self.draw(200)
-                images = (op.matvec(draws[name]) for name, op in rows.terms.items())
-                chunks.append(sum(images, rows.offset))
+                chunks.append(self.image(rows, self.draw(200)))
         return torch.cat(chunks)
 
     def is_gaussian(self, rows: Linear) -> bool:
@@ -182,8 +205,8 @@ class Approximation:
 
     def elements(self, name: str) -> Any:
         """A flat float64 distribution with the site's marginals."""
-        if (joint := self.joint(name)) is not None:
-            return joint.marginals(joint.parts[name])
+        if (found := self.entries(name)) is not None:
+            return found[0].marginals(found[1])
         flat = torch.zeros(self.like[name].numel(), dtype=FLOAT)
         if name in self.marginals:
             return Elementwise(self.marginals[name], flat)
@@ -193,18 +216,22 @@ class Approximation:
         return dist.Normal(mean, variance.sqrt(), validate_args=False)
 
     def mean(self, name: str) -> Tensor:
-        joint = self.joint(name)
-        return self.elements(name).mean if joint is None else joint.mean[joint.parts[name]]
+        found = self.entries(name)
+        return self.elements(name).mean if found is None else found[0].mean[found[1]]
 
     def quantiles(self, name: str, levels: Sequence[float]) -> Tensor:
         p = torch.as_tensor(levels, dtype=FLOAT).reshape(-1)
-        if name in self.derived and not self.is_gaussian(self.derived[name]):
+        if (
+            name in self.derived
+            and not self.entries(name)
+            and not self.is_gaussian(self.derived[name])
+        ):
             return self.row_draws(self.derived[name], 2000).quantile(p, 0)
         return self.elements(name).icdf(p[:, None])
 
     def distribution(self, name: str, like: Tensor) -> Any:
-        if (joint := self.joint(name)) is not None:
-            return joint.distribution(joint.parts[name], like)
+        if (found := self.entries(name)) is not None:
+            return found[0].distribution(found[1], like)
         if name in self.marginals:
             return as_distribution(self.marginals[name], like)
         flat = self.elements(name)

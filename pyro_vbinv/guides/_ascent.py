@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -15,9 +16,10 @@ from ..tracing._site import Linear
 from ._anderson import Anderson
 from ._beliefs import Beliefs, Moments
 from ._block import UnidentifiedError
-from ._gaussian_update import Messages, Quadratic
+from ._gaussian_update import Messages
 from ._graph import FactorGraph
 from ._marginals import Rescaled
+from ._momentum import Momentum
 from ._shape_update import pack, unpack
 from ._sweep import Breakdown, leading_messages, sweep
 
@@ -49,7 +51,6 @@ class Ascent:
         self.graph, self.current = graph, Iterate(q)
         self.leading = [i for i, block in enumerate(graph.blocks) if not block.late]
         self.owners = {r: f for i in self.leading for r, f in graph.blocks[i].owners.items()}
-        self.history = Anderson(graph.group, 8)
         self.point: Tensor | None = None  # the last sweep's input, as a vector
         self.units: dict[object, float] = {}
         self.damping, self.reach, self.pause, self.failures = 1.0, 2.0, 0, 0
@@ -57,12 +58,27 @@ class Ascent:
         # Among many optima, an early extrapolation picks a worse one than plain sweeps would.
         self.settled = _SETTLED if any(map(graph.is_rugged, graph.fragments)) else math.inf
 
+    @cached_property
+    def history(self) -> Anderson | Momentum:
+        saddles = any(fragment._has_saddles for fragment in self.graph.fragments)
+        if saddles and not self.monotone:
+            return Momentum(self.graph.group)
+        return Anderson(self.graph.group, 8)
+
     @property
     def monotone(self) -> bool:
         """Whether the bound is exact and can be made to rise at every sweep."""
         return all(
             block.choice.plan.monotone and block.support is None and block.centre is None
             for block in self.graph.blocks
+        )
+
+    @property
+    def _can_extrapolate(self) -> bool:
+        """A truncation has a state of its own, whose lag only momentum puts up with."""
+        lenient = isinstance(self.history, Momentum)
+        return all(
+            not b.late and (b.support is None or lenient and b.walled) for b in self.graph.blocks
         )
 
     def restart(self) -> None:
@@ -75,7 +91,7 @@ class Ascent:
         first = last.weights is None
         messages = leading_messages(graph, last.q, first)
         plain = Proposal(last.q, messages, {rows: m.weight for rows, m in messages.items()})
-        accelerate = accelerate and not any(b.support is not None or b.late for b in graph.blocks)
+        accelerate = accelerate and self._can_extrapolate
         outcome, length = None, 1.0
         if not first and (accelerate or not graph.conjugate):
             image, point, self.point = self._encode(plain), self.point, None
@@ -133,11 +149,12 @@ class Ascent:
     def _reweighted(self, proposal: Proposal, around_mean: bool) -> Proposal:
         """Give the messages the proposal's weights, keeping their gradient or their shift."""
         messages = {}
-        for rows, (old, shift) in proposal.messages.items():
+        for rows, message in proposal.messages.items():
             weight = proposal.weights[rows]
             if around_mean:
-                shift = shift + (weight - old) * proposal.q.rows(rows).mean
-            messages[rows] = Quadratic(weight, shift)
+                messages[rows] = message.with_weight(weight, proposal.q.rows(rows).mean)
+            else:
+                messages[rows] = message._replace(weight=weight)
         return proposal._replace(messages=messages)
 
     def _adapt_damping(self, residual: Tensor) -> None:
@@ -189,7 +206,9 @@ class Ascent:
         parts += [q.marginals[name].moment(0) for name in self.graph.scales]
         for i in self._moving_blocks():
             mean = q.gaussians[i].mean
-            parts.append(mean / self.units.setdefault(i, rms(mean) or 1.0))
+            if i not in self.units:
+                self.units[i] = rms(self.graph.blocks[i].relief(mean)) or 1.0
+            parts.append(mean / self.units[i])
         return torch.cat([*parts, pack(self.graph, q)])
 
     def _decode(self, plain: Proposal, vector: Tensor) -> Proposal:
@@ -227,9 +246,10 @@ def _change(graph: FactorGraph, old: Beliefs, new: Beliefs) -> float:
     changes = [0.0]
     for i, block in enumerate(graph.blocks):
         before, after = old.gaussians[i], new.gaussians[i]
+        relief = block.relief(after.mean)
         floor: Tensor | float = 0.0
         for part in block.parts.values():
-            step, size = (after.mean[part] - before.mean[part]).norm(), after.mean[part].norm()
+            step, size = (after.mean[part] - before.mean[part]).norm(), relief[part].norm()
             if step > 1e-3 * size and not block.point:  # a mean at zero is judged by its spread
                 floor = (
                     1e-3

@@ -99,6 +99,13 @@ class Block:
         self.walled = self.support is not None and by_ep
         self.centre: Tensor | None = None
 
+    def relief(self, mean: Tensor) -> Tensor:
+        """`mean` without the level of each site whose prior ignores it."""
+        for name in self.parts.keys() & {f.site for f in self.owners.values() if f._ignores_level}:
+            mean = mean.clone()
+            mean[self.parts[name]] -= mean[self.parts[name]].mean()
+        return mean
+
     def _box(self, limits: Mapping[str, Any]) -> Box | None:
         box = torch.tensor([[-math.inf], [math.inf]], dtype=FLOAT).repeat(1, self.size)
         for name in self.parts.keys() & limits.keys():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,10 @@ from ._verify import verify
 
 @dataclass(eq=False)
 class Fit:
-    """`signature` tells one model and data from another; `data` tells the data alone."""
+    """`signature` tells one model and data from another; `data` tells the data alone.
+
+    `measured` holds the shapes of the observed sites, but for those whose zeros only state a prior.
+    """
 
     graph: FactorGraph
     sizes: Sizes
@@ -34,6 +37,7 @@ class Fit:
     data: str = ""
     signature: Any = None
     converged: bool = False
+    measured: Mapping[str, torch.Size] = field(default_factory=dict)
 
     @classmethod
     def of(cls, graph: FactorGraph, init: Any) -> Fit:
@@ -77,6 +81,8 @@ def read(
     observed = [site for site in traced.sites.values() if site.observed]
     data = [plain(site.value).cpu().float()[site.count.expand(site.shape) > 0] for site in observed]
     fit.data = str(sorted(fingerprint(value) for value in data if value.any()))
+    measured = [site for site, value in zip(observed, data) if value.any()] or observed
+    fit.measured = {site.name: site.shape for site in measured}
     fit.signature = fit.data, str(densities)
     return traced, fit
 

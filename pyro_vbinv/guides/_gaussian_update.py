@@ -21,10 +21,21 @@ _NEWTON_STEPS = 3
 
 
 class Quadratic(NamedTuple):
-    """A message as the function shift · z − weight · z²/2 of each row."""
+    """A message as the function shift · m − weight · (stiffness · m² + v)/2 of a row's moments."""
 
     weight: Tensor
     shift: Tensor
+    stiffness: float = 1.0
+
+    @property
+    def curvature(self) -> Tensor:
+        """In the mean."""
+        return self.weight if self.stiffness == 1 else self.weight * self.stiffness
+
+    def with_weight(self, weight: Tensor, mean: Tensor) -> Quadratic:
+        """Another weight, with the same gradient at `mean`."""
+        shift = self.shift + (weight - self.weight) * mean * self.stiffness
+        return Quadratic(weight, shift, self.stiffness)
 
 
 Messages = Mapping[Linear, Quadratic]
@@ -36,7 +47,9 @@ def collect(fragments: Iterable[Fragment], q: Beliefs) -> dict[Linear, Quadratic
     for fragment in dict.fromkeys(fragments):
         for rows, message in zip(fragment.rows, fragment.messages(q), strict=True):
             weight, gradient = (fragment._counted(part).expand(len(rows)) for part in message)
-            messages[rows] = Quadratic(weight, torch.addcmul(gradient, weight, q.rows(rows).mean))
+            stiffness = fragment._stiffness(q)
+            shift = torch.addcmul(gradient, weight, q.rows(rows).mean, value=stiffness)
+            messages[rows] = Quadratic(weight, shift, stiffness)
     return messages
 
 
@@ -74,7 +87,7 @@ def update_block(
         gradient = _gradient(block, _slopes(block, messages, _means(block, q, old)))
         if walls is not None:
             gradient = gradient + walls.shift - walls.weight * old.location
-        step = _step(block, covariance, old.location, gradient)
+        step = _step(block, covariance, old.location, gradient, messages)
         return q.with_gaussian(index, settle(old.location + step))
     q = q.with_gaussian(index, settle(old.location))
     for _ in range(_NEWTON_STEPS):
@@ -107,7 +120,8 @@ def _slopes(block: Block, messages: Messages, means: Sequence[Tensor]) -> list[T
     for (rows, fragment), operator, mean in zip(block.owners.items(), block.operators, means):
         if block.centre is not None and not fragment.observed:
             mean = mean - operator.matvec(block.centre[None])[0]
-        slopes.append(torch.addcmul(messages[rows].shift, messages[rows].weight, mean, value=-1))
+        weight, shift, stiffness = messages[rows]
+        slopes.append(torch.addcmul(shift, weight, mean, value=-stiffness))
     return slopes
 
 
@@ -116,10 +130,17 @@ def _gradient(block: Block, slopes: Sequence[Tensor]) -> Tensor:
     return block.choice.plan.system.total(parts)
 
 
-def _step(block: Block, covariance: Covariance, at: Tensor, gradient: Tensor) -> Tensor:
+def _step(
+    block: Block, covariance: Covariance, at: Tensor, gradient: Tensor, messages: Messages
+) -> Tensor:
+    curvatures = None
+    if any(messages[rows].stiffness != 1 for rows in block.rows):
+        curvatures = list(covariance.weights)
+        for i, rows in enumerate(block.rows):
+            curvatures[i] = curvatures[i] * messages[rows].stiffness
     if block.box is None:
-        return covariance.newton_step(gradient)
-    return box_step(covariance, gradient, block.box[0] - at, block.box[1] - at)
+        return covariance.newton_step(gradient, curvatures)
+    return box_step(covariance, gradient, block.box[0] - at, block.box[1] - at, curvatures)
 
 
 def _search(
@@ -134,11 +155,11 @@ def _search(
     block, own = graph.blocks[index], q.gaussians[index]
     current = {**messages, **collect(curved, q)}
     slopes = _slopes(block, current, [q.rows(rows).mean for rows in block.rows])
-    step = _step(block, covariance, own.location, _gradient(block, slopes))
+    step = _step(block, covariance, own.location, _gradient(block, slopes), current)
     moves = [operator.matvec(step[None])[0] for operator in block.operators]
     sums = []  # slope and curvature along the step: of all rows, and of the conjugate ones
     for (rows, fragment), slope, move in zip(block.owners.items(), slopes, moves):
-        pair = torch.stack([slope @ move, current[rows].weight @ move.square()])
+        pair = torch.stack([slope @ move, current[rows].curvature @ move.square()])
         sums.append(torch.cat([pair, pair * fragment.conjugate]))
     slope, curvature, flat_slope, flat_curvature = block.choice.plan.system.total(sums).tolist()
     if not slope > 1e-24 * block.size:

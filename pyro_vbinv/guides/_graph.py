@@ -60,7 +60,7 @@ class FactorGraph:
 
     def __init__(self, model: TracedModel, fragments: Sequence[Fragment], options: Options) -> None:
         self.fragments, self.options, self.group = list(fragments), options, options.group
-        self.derived, self.missing = model.derived, model.missing
+        self.derived, self.drawn, self.missing = model.derived, model.drawn, model.missing
         self.neighbours: dict[str, list[Fragment]] = {}
         for fragment in fragments:
             for name in touched(fragment):

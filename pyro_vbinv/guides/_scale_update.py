@@ -15,6 +15,7 @@ from ._beliefs import Beliefs
 from ._block import UnidentifiedError
 from ._graph import FactorGraph
 from ._marginals import Grid, Marginal, Point, PowerGIG
+from ._walls import wall_terms
 from .fragments._density import Density
 
 
@@ -41,7 +42,7 @@ def conditional(graph: FactorGraph, name: str, q: Beliefs) -> Conditional:
     for fragment in graph.neighbours[name]:
         if isinstance(fragment, Density) and fragment.site == name:
             prior = lambda value, f=fragment: f._counted(f.at(q, value))  # noqa: E731
-        for coefficient, scale, power in fragment.terms(q):
+        for coefficient, scale, power in (*fragment.terms(q), *wall_terms(graph, fragment, q)):
             if name not in scale.powers:
                 continue
             index, exponent = scale.powers[name]

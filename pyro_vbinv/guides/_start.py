@@ -26,15 +26,21 @@ _NOISE_SHARE = 0.5  # of what neighbouring data differ by
 
 @dataclass(frozen=True)
 class Sizes:
-    """The rough magnitude of each Gaussian site and of each set of rows."""
+    """The rough magnitude of each Gaussian site and of each set of rows.
+
+    A site whose prior ignores a constant has that constant in `levels`, and its magnitude is that
+    of the rest, so that an offset in the data changes nothing else.
+    """
 
     sites: dict[str, float]
     rows: dict[Linear, float]
+    levels: dict[str, float]
 
 
 def magnitudes(graph: FactorGraph) -> Sizes:
     """Work back from the data through the operators."""
-    sizes, group = Sizes({}, {}), graph.group
+    sizes, group = Sizes({}, {}, {}), graph.group
+    unpinned = {f.site for f in graph.fragments if f._ignores_level}
 
     def size(values: Tensor) -> float:
         return math.sqrt(group.mean(values.square()))
@@ -55,7 +61,14 @@ def magnitudes(graph: FactorGraph) -> Sizes:
             sizes.rows[rows] = _PRIOR_SHARE * signal
             target = fragment._target() if fragment.observed else None
             if target is not None:
-                target = target[(fragment.count > 0).expand(len(target))]
+                seen = (fragment.count > 0).expand(len(target))
+                target = target[seen]
+                for name in [n for n in rows.terms if n in unpinned and n not in sizes.levels]:
+                    operator = rows.terms[name]
+                    flat = operator.matvec(torch.ones(1, operator.shape[1], dtype=FLOAT))[0, seen]
+                    if size(flat) > 1e-6 * gains[name]:
+                        sizes.levels[name] = group.mean(flat * target) / size(flat) ** 2
+                        target = target - sizes.levels[name] * flat
                 signal = size(target) or signal
                 # Neighbouring data differ by at least the noise, and often by little more.
                 roughness = min(size(target.diff()) / 2**0.5, size(target - group.mean(target)))
@@ -106,7 +119,10 @@ def start(graph: FactorGraph, sizes: Sizes, init: Mapping[str, Any]) -> Beliefs:
     values.update(_given(graph, init))
     q = Beliefs({})
     for i, block in enumerate(graph.blocks):
-        parts = [values.get(n, 0 * site.value.flatten()) for n, site in block.latents.items()]
+        parts = [
+            values.get(name, 0 * site.value.flatten() + sizes.levels.get(name, 0.0))
+            for name, site in block.latents.items()
+        ]
         mean = torch.cat(parts).to(FLOAT)
         q = q.with_gaussian(i, block.at(mean if block.box is None else mean.clamp(*block.box)))
     guesses: dict[Linear, Moments] = {}

@@ -29,7 +29,7 @@ def leading_messages(graph: FactorGraph, q: Beliefs, first: bool) -> dict[Linear
     messages = collect((f for block in leading for f in block.owners.values()), q)
     for block in leading:
         for rows, fragment in block.owners.items():
-            weight, shift = messages[rows]
+            weight = messages[rows].weight
             if not fragment.signed or (block.choice.plan.signed and fragment.conjugate):
                 continue
             if fragment.conjugate:
@@ -39,7 +39,7 @@ def leading_messages(graph: FactorGraph, q: Beliefs, first: bool) -> dict[Linear
             if first or block.point or not block.choice.plan.signed:
                 # Keep the gradient, and raise the curvature to where Q is surely definite.
                 raised = weight.abs() if first or block.point else weight.clamp(min=0)
-                messages[rows] = Quadratic(raised, shift + (raised - weight) * q.rows(rows).mean)
+                messages[rows] = messages[rows].with_weight(raised, q.rows(rows).mean)
     return {rows: messages[rows] for rows in graph.leading_rows()}
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-VERSION = 1
+VERSION = 2
 _T = TypeVar("_T")
 
 
@@ -57,7 +57,7 @@ def read(path: str | os.PathLike[str], kind: str, decode: Callable[[Any], _T]) -
             with np.load(file, allow_pickle=False) as archive:
                 text = archive["header"].tobytes() if "header" in archive else b"{}"
                 header = json.loads(text)
-                if header.get("format") == f"pyro-vbinv {kind}" and header["version"] == VERSION:
+                if header.get("format") == f"pyro-vbinv {kind}" and header["version"] <= VERSION:
                     return decode(
                         json.loads(text, object_hook=lambda o: _restore(archive, o))["content"]
                     )

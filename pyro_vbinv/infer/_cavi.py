@@ -16,6 +16,7 @@ from ..guides._guide import AutoConjugate
 from ..guides._options import FitWarning
 from ..guides._sweep import Breakdown
 from ..solvers._contract import check_count
+from ._boundary import boundary_notes
 from ._diagnostics import findings
 from ._posterior import Posterior
 
@@ -53,7 +54,8 @@ class Schedule:
     def run(self, fit: Fit) -> list[str]:
         """Sweep until the fit settles, and return what its user should be warned of."""
         plans = [block.choice.plan for block in fit.graph.blocks]
-        tol = max([1e-6, *(plan.tolerance for plan in plans)]) if self.tol is None else self.tol
+        least = [*(plan.tolerance for plan in plans), *(f._tolerance for f in fit.graph.fragments)]
+        tol = max([1e-6, *least]) if self.tol is None else self.tol
         quiet, trouble = not self.progress or fit.graph.group.rank > 0, ""
         fit.converged, streak = False, 0
         try:
@@ -84,6 +86,8 @@ class Schedule:
         found = list(findings(fit))
         fit.converged = fit.converged and not any(finding.final for finding in found)
         notes = [finding.message for finding in found]
+        with torch.no_grad():
+            notes += boundary_notes(fit)
         if not fit.converged:
             last = fit.ascent.current
             change = f"{last.change:.1e}" if math.isfinite(last.change) else "unknown"
@@ -120,7 +124,7 @@ class CAVI:
         guide: Its `AutoConjugate`.
         max_iter: The most sweeps in one `run`.
         tol: Bounds the relative change of the mean and of the global scales in a sweep. The
-            default is 1e-6, or 1e-3 with the `iterative` solver.
+            default is 1e-6, or 1e-3 with the `iterative` solver; under an `ImageField`, 2e-3 or 5e-3.
         accelerate: Extrapolate between sweeps wherever that raises the bound.
         progress: Show a progress bar.
     """

@@ -15,6 +15,7 @@ from torch.special import ndtri
 from ..guides._approximation import Approximation
 from ..guides._beliefs import Beliefs
 from ..operators import LinearOperator
+from ..operators._algebra import add, compose
 from ..operators._arrays import FLOAT, as_constant
 from ..operators._matrices import Matrix
 from ..tracing._forms import Link
@@ -71,15 +72,22 @@ def _operator(name: str, shape: torch.Size, weights: Any) -> tuple[LinearOperato
 
 
 def functional(q: Approximation, weights: Mapping[str, Any]) -> Functional:
-    terms, shapes = {}, set()
+    terms, shapes, offsets = dict[str, list[LinearOperator]](), set(), []
     for name, given in weights.items():
-        if q.joint(name) is None:
+        if q.joint(name) is None and name not in q.derived:
             raise ValueError(f"Site '{name}' is not a Gaussian unknown; use sample() for it.")
-        terms[name], shape = _operator(name, q.like[name].shape, given)
+        operator, shape = _operator(name, q.like[name].shape, given)
+        if name in q.derived:
+            offsets.append(operator.matvec(q.derived[name].offset[None])[0])
+            for source, inner in q.derived[name].terms.items():
+                terms.setdefault(source, []).append(compose(operator, inner))
+        else:
+            terms.setdefault(name, []).append(operator)
         shapes.add(shape)
     if len(shapes) != 1:
         raise ValueError(f"The sites' weights must give results of one shape; got {shapes}.")
-    rows, like = Linear(terms, torch.zeros(math.prod(shape), dtype=FLOAT)), q.like[name]
+    offset = sum(offsets, torch.zeros(math.prod(shape), dtype=FLOAT))
+    rows, like = Linear({site: add(parts) for site, parts in terms.items()}, offset), q.like[name]
     mean, variance = q.row_moments(rows)
     draws = None if q.is_gaussian(rows) else q.row_draws(rows, _DRAWS)
     std = variance.sqrt() if draws is None else draws.std(0)

@@ -13,9 +13,11 @@ from torch import Tensor
 from ..guides._approximation import Approximation
 from ..guides._explain import Text, table
 from ..guides._fit import Fit
+from ..guides._walls import wall_remarks
 from ..solvers._contract import check_count
 from ._extras import require_extra
 from ._functional import Functional, Prediction, functional, levels, predict
+from ._leave_one_out import Checks, LeaveOneOut
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Record:
     notes: Sequence[str]
     improper: Sequence[str]
     data: str
+    remarks: Sequence[str] = ()
 
 
 class Posterior:
@@ -39,8 +42,10 @@ class Posterior:
     linear in the Gaussian ones. Results have the site's shape and the model's dtype.
     """
 
-    def __init__(self, q: Approximation, record: Record) -> None:
-        self._q, self._record = q, record
+    def __init__(
+        self, q: Approximation, record: Record, checks: Mapping[str, LeaveOneOut] | None = None
+    ) -> None:
+        self._q, self._record, self._checks = q, record, checks or {}
 
     @classmethod
     def _of(cls, fit: Fit, notes: Sequence[str]) -> Posterior:
@@ -58,12 +63,16 @@ class Posterior:
             list(notes),
             sorted(fragment.improper for fragment in graph.fragments if fragment.improper),
             fit.data,
+            [
+                *filter(None, (f._remark(fit.q) for f in graph.fragments)),
+                *wall_remarks(graph, fit.q),
+            ],
         )
         q = Approximation.of(graph, fit.q)
         if graph.group.size > 1:  # every process must take part in the last pass
             for joint in q.joints:
                 joint.marginals()
-        return cls(q, record)
+        return cls(q, record, Checks(fit))
 
     @property
     def sites(self) -> list[str]:
@@ -121,10 +130,10 @@ class Posterior:
 
     def std_error(self, name: str) -> Tensor:
         """The Monte Carlo standard error of `std` from the last pass; zero for exact solvers."""
-        joint, std = self._q.joint(name), self.std(name)
-        if joint is None or joint.factory is None:
+        found, std = self._q.entries(name), self.std(name)
+        if found is None or found[0].factory is None:
             return torch.zeros_like(std)
-        variance, error = (part[joint.parts[name]] for part in joint.spread)
+        variance, error = (part[found[1]] for part in found[0].spread)
         return std * self._q.shaped(name, error / (2 * variance))
 
     def interval(self, name: str, mass: float = 0.95) -> tuple[Tensor, Tensor]:
@@ -133,13 +142,17 @@ class Posterior:
         return low, high
 
     def sample(self, n: int) -> dict[str, Tensor]:
-        """`n` joint draws of the latent sites, along a new first dimension."""
+        """`n` joint draws of the latent sites, along a new first dimension.
+
+        A linear deterministic site is included if its `infer` has `"include_in_draws"` set.
+        """
         check_count("n", n)
-        draws = self._q.draw(n)
-        return {name: self._q.shaped(name, draws[name]) for name in self._q.sampled}
+        q, draws = self._q, self._q.draw(n)
+        draws |= {name: q.image(q.derived[name], draws) for name in q.drawn}
+        return {name: q.shaped(name, draws[name]) for name in (*q.sampled, *sorted(q.drawn))}
 
     def linear(self, name: str | Mapping[str, Any], weights: Any = None) -> Functional:
-        """A linear functional of Gaussian sites, with the full covariance.
+        """A linear functional of Gaussian or deterministic sites, with the full covariance.
 
         Args:
             name: A site, or `{site: weights}` for a sum over several.
@@ -156,6 +169,29 @@ class Posterior:
         Pass the new inputs, and `None` or any valid placeholder for the data.
         """
         return predict(self._q, model, args, kwargs)
+
+    def leave_one_out(self, name: str | None = None) -> LeaveOneOut:
+        """Leverages, leave-one-out residuals, the predictive score and each datum's influence.
+
+        No refit is needed: each datum's message is divided out of q, with the hyperparameters
+        and the local scales held as they are.
+
+        Args:
+            name: The data site, if the model has several.
+        """
+        if not self._checks:
+            raise ValueError(
+                "This posterior has no data to leave out. That needs a CAVI fit in one process, by "
+                'any solver but "diagonal", of data that depend on Gaussian unknowns. A stream, '
+                "and a file of format version 1, keep no data; fit again."
+            )
+        if name not in self._checks and (name is not None or len(self._checks) > 1):
+            raise ValueError(
+                f"name must be one of the data sites {list(self._checks)}; got {name!r}."
+            )
+        return self._checks[name or next(iter(self._checks))]._copy(
+            next(iter(self._q.like.values()))
+        )
 
     def summary(self, mass: float = 0.95) -> str:
         """Print and return a table of the sites; for a large site, the range over its elements."""
@@ -174,7 +210,7 @@ class Posterior:
         state = "converged" if self.converged else "NOT converged"
         bound = f"ELBO {self.elbo:.8g}" + " (an estimate)" * self.elbo_is_estimate
         head = f"{state} after {self.num_iterations} sweeps; {bound}; solver {self.solver}"
-        text = Text("\n".join([head, table(rows), *self._record.notes]))
+        text = Text("\n".join([head, table(rows), *self._record.remarks, *self._record.notes]))
         print(text)
         return text
 

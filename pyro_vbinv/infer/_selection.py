@@ -1,9 +1,8 @@
-"""Rank fits by their bounds: rival models, or rival optima of one. See guides/selection.md."""
+"""Fit one model from several starts, and rank its optima. See guides/selection.md."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,82 +13,10 @@ from tqdm.auto import tqdm
 from ..guides._explain import table
 from ..guides._fit import Fit, read
 from ..guides._guide import AutoConjugate
-from ..guides._options import FitWarning
-from ..operators._arrays import FLOAT, as_constant
+from ..operators._arrays import FLOAT
 from ..solvers._contract import check_count
 from ._cavi import MAX_ITER, Schedule, check_pair, warn
 from ._posterior import Posterior
-
-
-@dataclass(frozen=True, repr=False)
-class Ranking:
-    """Models from best to worst. It prints as a table.
-
-    Attributes:
-        elbo: Each model's bound.
-        probability: Its posterior probability, with the bound standing in for the evidence.
-    """
-
-    elbo: dict[Any, float]
-    probability: dict[Any, float]
-
-    @property
-    def best(self) -> Any:
-        """The key of the most probable model."""
-        return next(iter(self.probability))
-
-    def __repr__(self) -> str:
-        rows = [(str(k), f"{self.elbo[k]:.2f}", f"{p:.3g}") for k, p in self.probability.items()]
-        return table([("model", "ELBO", "probability"), *rows])
-
-
-def rank_models(
-    posteriors: Mapping[Any, Posterior] | Sequence[Posterior], prior: Any = None
-) -> Ranking:
-    """Rank fits of the same data by their bounds (Tichý et al., 2016).
-
-    Raises `ValueError` if the data differ, or if the models have different improper priors,
-    whose missing constants would decide the outcome.
-
-    Args:
-        posteriors: The fits by any key, such as a blur width, or in a list.
-        prior: The models' prior probabilities, in the same order. By default equal.
-    """
-    fits: dict[Hashable, Posterior] = dict(
-        posteriors if isinstance(posteriors, Mapping) else enumerate(posteriors)
-    )
-    if not fits:
-        raise ValueError("posteriors is empty; pass the fits to rank.")
-    records = {key: fit._record for key, fit in fits.items()}
-    first = next(iter(records))
-    for key, record in records.items():
-        if record.data != records[first].data:
-            raise ValueError(
-                f"Fits {first!r} and {key!r} have different data; use the same for all."
-            )
-        if list(record.improper) != list(records[first].improper):
-            raise ValueError(
-                f"The bounds of {first!r} and {key!r} are not comparable, as their improper priors "
-                f"differ: {records[first].improper} against {record.improper}. Give all models "
-                "the same improper priors, or proper ones."
-            )
-    doubtful = [k for k, r in records.items() if not r.converged or r.solver == "iterative"]
-    if doubtful:
-        warnings.warn(
-            f"The bounds of {doubtful} are unconverged or Monte Carlo estimates; trust only large "
-            "differences.",
-            FitWarning,
-            stacklevel=2,
-        )
-    weights = as_constant([1.0] * len(fits) if prior is None else prior, "prior")
-    if weights.shape != (len(fits),) or not (weights > 0).all():
-        raise ValueError(f"prior must hold {len(fits)} positive numbers, one for each model.")
-    scores = torch.tensor([fit.elbo for fit in fits.values()], dtype=FLOAT) + weights.log()
-    keys, chances = list(fits), scores.softmax(0).tolist()
-    order = scores.argsort(descending=True, stable=True).tolist()
-    return Ranking(
-        {keys[i]: fits[keys[i]].elbo for i in order}, {keys[i]: chances[i] for i in order}
-    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -185,7 +112,12 @@ class MultiStart:
         origin = read(self.model, args, kwargs, self.guide._options)[1]
         results = []
         for init in tqdm(self._inits(origin), "starts", disable=not self._progress):
-            fit = replace(Fit.of(origin.graph, init), data=origin.data, signature=origin.signature)
+            fit = replace(
+                Fit.of(origin.graph, init),
+                data=origin.data,
+                signature=origin.signature,
+                measured=origin.measured,
+            )
             results.append((Posterior._of(fit, self._schedule.run(fit)), fit))
         # A fit that has broken down can have any bound at all.
         results.sort(key=lambda result: (result[0].converged, result[0].elbo), reverse=True)

@@ -15,6 +15,7 @@ from ..operators._description import describe, restore
 from ..solvers._choice import SOLVERS
 from ..solvers._contract import Covariance, Rows, System
 from ..tracing._site import Linear
+from ._leave_one_out import LeaveOneOut
 from ._posterior import Posterior, Record
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -102,10 +103,13 @@ def encode_posterior(posterior: Posterior) -> dict[str, Any]:
             [name, [[site, describe(op)] for site, op in rows.terms.items()], rows.offset]
             for name, rows in q.derived.items()
         ],
+        "drawn": sorted(q.drawn),
+        "checks": [[name, vars(checks)] for name, checks in posterior._checks.items()],
     }
 
 
 def decode_posterior(content: dict[str, Any]) -> Posterior:
+    content = {"drawn": [], "checks": [], **content}  # version 1 has neither
     q = Approximation(
         {name: stand_in(shape, _DTYPES[dtype]) for name, shape, dtype in content["sites"]},
         frozenset(content["params"]),
@@ -115,5 +119,7 @@ def decode_posterior(content: dict[str, Any]) -> Posterior:
             name: Linear({site: restore(op) for site, op in terms}, offset)
             for name, terms, offset in content["derived"]
         },
+        frozenset(content["drawn"]),
     )
-    return Posterior(q, Record(**content["fit"]))
+    checks = {name: LeaveOneOut(**arrays) for name, arrays in content["checks"]}
+    return Posterior(q, Record(**content["fit"]), checks)

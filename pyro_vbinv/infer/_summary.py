@@ -120,7 +120,7 @@ def summarise(
         weight = fragment._counted(scale.coefficient**-2).expand(size)
         constant = fragment._counted(-scale.coefficient.log() - LOG_2PI / 2).expand(size)
     else:
-        weight, shift = collect([fragment], q)[rows]
+        weight, shift, _ = collect([fragment], q)[rows]
         weight = weight.clamp(min=1e-8 * float(weight.abs().max()) + 1e-300)
         centre, z = torch.where(count > 0, shift / weight, 0.0), q.rows(rows)
         offset, constant = offset - centre, fragment._counted(fragment.bound(q))

@@ -6,6 +6,14 @@ Called without data, a model samples them, as `Predictive` needs.
 from ._deblurring import Deblurring
 from ._lsapc import LSAPC
 from ._poisson import PoissonInversion
+from ._restoration import Restoration
 from ._sparse import SparseInversion, SparseRegression
 
-__all__ = ["LSAPC", "Deblurring", "PoissonInversion", "SparseInversion", "SparseRegression"]
+__all__ = [
+    "LSAPC",
+    "Deblurring",
+    "PoissonInversion",
+    "Restoration",
+    "SparseInversion",
+    "SparseRegression",
+]

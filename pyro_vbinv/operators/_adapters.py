@@ -6,16 +6,28 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from ._algebra import Scaled
-from ._arrays import FLOAT, as_constant, as_shape, as_tensor, fixed_noise
+from ._arrays import (
+    FLOAT,
+    as_constant,
+    as_pairs,
+    as_shape,
+    as_tensor,
+    fixed_noise,
+    from_pairs,
+    is_complex,
+)
 from ._base import LinearOperator
 from ._matrices import Matrix
 
 Function = Callable[[Tensor], Any]
+_COMPLEX = (torch.complex128, torch.complex64)
+_RESULT = "The function's result"
 
 
 class FunctionOperator(LinearOperator):
@@ -34,7 +46,7 @@ class FunctionOperator(LinearOperator):
 
     def _each(self, function: Function, batch: Tensor, shape: tuple[int, ...]) -> Tensor:
         arrays = batch.to(self.dtype, copy=True)  # the function may write to its argument
-        results = [as_tensor(function(x.reshape(shape)), "The function's result") for x in arrays]
+        results = [as_tensor(function(x.reshape(shape)), _RESULT) for x in arrays]
         return torch.stack([result.detach().reshape(-1) for result in results]).to(batch.dtype)
 
     def matvec(self, x: Tensor) -> Tensor:
@@ -53,17 +65,50 @@ class FunctionOperator(LinearOperator):
         )
 
 
+def _first_call(
+    function: Function, shape: tuple[int, ...], dtypes: Sequence[torch.dtype]
+) -> tuple[torch.dtype, Any]:
+    """The first dtype that suits the tensors which the function holds, and its result."""
+    errors = []
+    for dtype in dtypes:
+        try:
+            return dtype, function(fixed_noise(*shape).to(dtype))
+        except RuntimeError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _on_pairs(function: Function, dtype: torch.dtype | None) -> Function:
+    """A complex function as one of real pairs. One that takes only a real dtype is extended."""
+    if dtype is None or dtype.is_complex:
+        return lambda x: as_pairs(function(from_pairs(x)), _RESULT)
+    return lambda x: as_pairs(function(x[..., 0]) + 1j * function(x[..., 1]), _RESULT)
+
+
+def _from_complex_matrix(matrix: Any) -> Matrix:
+    if isinstance(matrix, Tensor):
+        matrix = matrix.detach().cpu().to_dense().resolve_conj().numpy()
+    matrix = matrix if sp.issparse(matrix) else np.asarray(matrix)
+    real, imaginary = matrix_entries(matrix.real, "A"), matrix_entries(matrix.imag, "A")
+    kron = sp.kron if sp.issparse(real) else np.kron
+    entries = kron(real, np.eye(2)) + kron(imaginary, np.array([[0.0, -1.0], [1.0, 0.0]]))
+    operator = Matrix(entries, (real.shape[1], 2), (real.shape[0], 2))
+    operator.is_complex = True
+    return operator
+
+
 def _from_function(
     function: Function, shape: tuple[int, ...], adjoint: Function | None
 ) -> FunctionOperator:
-    x = fixed_noise(2, *shape)
-    try:
-        dtype, image = FLOAT, function(x[0].clone())
-    except RuntimeError:  # the function holds float32 tensors
-        dtype, image = torch.float32, function(x[0].float())
-    output_shape = tuple(as_tensor(image, "The function's result").shape)
+    dtype, image = _first_call(function, shape, (FLOAT, torch.float32, *_COMPLEX))
+    if paired := is_complex(image):
+        dtype, image = _first_call(function, shape, (*_COMPLEX, dtype))
+        function, adjoint = _on_pairs(function, dtype), adjoint and _on_pairs(adjoint, None)
+        shape, dtype, image = (*shape, 2), dtype.to_real(), as_pairs(image, _RESULT)
+    output_shape = tuple(as_tensor(image, _RESULT).shape)
     operator = FunctionOperator(function, shape, output_shape, adjoint, dtype)
-    x, y = x.reshape(2, -1), fixed_noise(1, operator.shape[0], seed=1)
+    operator.is_complex = paired
+    x, y = fixed_noise(2, operator.shape[1]), fixed_noise(1, operator.shape[0], seed=1)
     images = operator.matvec(torch.stack([x[0], x[1], 2 * x[0] - 3 * x[1]]))
     if not (images[2] - 2 * images[0] + 3 * images[1]).norm() <= 1e-4 * images.norm():
         raise ValueError(
@@ -113,6 +158,7 @@ def as_operator(
     Args:
         A: A dense or sparse tensor, a NumPy array or data frame, a SciPy sparse matrix, a SciPy
             or PyLops `LinearOperator`, or a linear function of one tensor. Matrices are copied.
+            Any of them may be complex; the shapes are then those of the complex arrays.
         input_shape: The shape in which `x` is passed; required for a function. By default a
             vector, or a PyLops operator's `dims`.
         output_shape: The shape of `A @ x`.
@@ -134,8 +180,12 @@ def as_operator(
         if inputs is None:
             raise ValueError("A is a function, so input_shape is needed: the shape that it takes.")
         operator = _from_function(A, inputs, adjoint)
+    elif is_complex(A):
+        operator = _from_complex_matrix(A)
     else:
         operator = Matrix(matrix_entries(A, "A"))
+    if operator.is_complex and operator is not A:
+        inputs, outputs = inputs and (*inputs, 2), outputs and (*outputs, 2)
     return _reshaped(operator, inputs or operator.input_shape, outputs or operator.output_shape)
 
 

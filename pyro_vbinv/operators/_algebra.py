@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ._arrays import to_dense
+from ._arrays import fixed_noise, to_dense
 from ._base import LinearOperator
 from ._matrices import Identity, Selection
 
@@ -23,7 +23,7 @@ def is_dense(operator: LinearOperator) -> bool:
 class Adjoint(LinearOperator):
     def __init__(self, inner: LinearOperator) -> None:
         super().__init__(inner.output_shape, inner.input_shape)
-        self.inner = inner
+        self.inner, self.is_complex = inner, inner.is_complex
 
     def matvec(self, x: Tensor) -> Tensor:
         return self.inner.rmatvec(x)
@@ -43,7 +43,7 @@ class Scaled(LinearOperator):
 
     def __init__(self, inner: LinearOperator, factor: Tensor) -> None:
         super().__init__(inner.input_shape, inner.output_shape)
-        self.inner, self.factor = inner, factor
+        self.inner, self.factor, self.is_complex = inner, factor, inner.is_complex
         self._exact_diagonal = inner._exact_diagonal
 
     def matvec(self, x: Tensor) -> Tensor:
@@ -70,11 +70,15 @@ class Scaled(LinearOperator):
     def _grid(self) -> tuple[int, ...]:
         return max(self.input_shape, self.inner._grid(), key=len)
 
+    def _assumed_rows(self) -> Tensor | None:
+        return self.inner._assumed_rows()
+
 
 class Product(LinearOperator):
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         super().__init__(inner.input_shape, outer.output_shape)
         self.outer, self.inner = outer, inner
+        self.is_complex = outer.is_complex and inner.is_complex
         self._exact_diagonal = isinstance(outer, Selection) and inner._exact_diagonal
 
     def matvec(self, x: Tensor) -> Tensor:
@@ -102,6 +106,13 @@ class Product(LinearOperator):
     def _grid(self) -> tuple[int, ...]:
         return self.inner._grid()
 
+    def _assumed_rows(self) -> Tensor | None:
+        inner = self.inner._assumed_rows()
+        if inner is not None:  # the rows that read any of those
+            reached = self.outer.matvec(fixed_noise(1, len(inner)) * inner)[0].abs()
+            inner = reached > 1e-10 * reached.max()
+        return _union([self.outer._assumed_rows(), inner])
+
 
 class Sum(LinearOperator):
     def __init__(self, terms: Sequence[LinearOperator]) -> None:
@@ -126,6 +137,9 @@ class Sum(LinearOperator):
 
     def _grid(self) -> tuple[int, ...]:
         return max((term._grid() for term in self.terms), key=len)
+
+    def _assumed_rows(self) -> Tensor | None:
+        return _union([term._assumed_rows() for term in self.terms])
 
 
 class Batched(LinearOperator):
@@ -155,6 +169,15 @@ class Batched(LinearOperator):
     def _gram_diagonal(self, weight: Tensor) -> Tensor:
         parts = weight.reshape(self.count, -1)
         return torch.cat([self.inner._gram_diagonal(part) for part in parts])
+
+    def _assumed_rows(self) -> Tensor | None:
+        inner = self.inner._assumed_rows()
+        return None if inner is None else inner.repeat(self.count)
+
+
+def _union(masks: Sequence[Tensor | None]) -> Tensor | None:
+    given = [mask for mask in masks if mask is not None]
+    return torch.stack(given).any(0) if given else None
 
 
 def compact(values: Tensor) -> Tensor:

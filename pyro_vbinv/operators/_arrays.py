@@ -13,24 +13,54 @@ import torch
 from torch import Tensor
 
 FLOAT = torch.float64
+_COMPLEX_REMEDY = (
+    "observe complex data with vb.distributions.ComplexNormal, and otherwise stack the real and "
+    "imaginary parts with torch.view_as_real"
+)
 
 
 def as_tensor(data: Any, name: str) -> Tensor:
     """Return `data` as a floating-point tensor. Such a tensor passes through untouched."""
     if isinstance(data, Tensor):
         if data.is_complex():
-            raise ValueError(f"{name} is complex; stack its real and imaginary parts.")
+            raise ValueError(f"{name} is complex; {_COMPLEX_REMEDY}.")
         return data if data.is_floating_point() else data.to(FLOAT)
     try:
         array = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
         if array.dtype.kind == "c":
-            raise TypeError("it is complex; stack its real and imaginary parts")
+            raise TypeError(f"it is complex; {_COMPLEX_REMEDY}")
         single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
         # astype copies, which also mends byte order, strides and read-only buffers.
         array = array.astype(np.float32 if single else np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
     return torch.from_numpy(np.ma.filled(array, np.nan))
+
+
+def is_complex(data: Any) -> bool:
+    """Whether `data` is an array of complex numbers."""
+    if isinstance(data, Tensor):
+        return data.is_complex()
+    try:
+        return bool(np.iscomplexobj(data))
+    except (TypeError, ValueError):  # no array at all, which `as_tensor` will say
+        return False
+
+
+def as_pairs(data: Any, name: str) -> Tensor:
+    """Real or complex `data` as a tensor with a last axis for its real and imaginary parts."""
+    if not is_complex(data):
+        real = as_tensor(data, name)
+        return torch.stack([real, torch.zeros_like(real)], -1)
+    if isinstance(data, Tensor):
+        return torch.view_as_real(data.resolve_conj())
+    array = np.asanyarray(data)
+    return torch.stack([as_tensor(array.real, name), as_tensor(array.imag, name)], -1)
+
+
+def from_pairs(pairs: Tensor) -> Tensor:
+    """The inverse of `as_pairs`, for any memory layout."""
+    return torch.view_as_complex(pairs.clone(memory_format=torch.contiguous_format))
 
 
 def as_constant(data: Any, name: str) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
-from ._arrays import FLOAT, as_tensor, fixed_noise, to_dense
+from ._arrays import FLOAT, as_pairs, as_tensor, fixed_noise, from_pairs, is_complex, to_dense
 from ._probing import matrix_rank, probe_matrix
 
 
@@ -22,8 +22,13 @@ class LinearOperator(ABC):
     `K @ x` takes `x` in `input_shape`, with any leading batch dimensions, keeps its dtype and is
     differentiable in `x`. `K.T` is the adjoint and `K @ D` the composition of two operators.
     A subclass implements `matvec` and `rmatvec`.
+
+    A complex `x` gives a complex result. An operator whose entries are complex has `is_complex`
+    set, and a last axis of two in both its shapes, for the real and imaginary parts. It maps such
+    real pairs to pairs, and real or complex arrays without that axis to complex ones.
     """
 
+    is_complex = False
     _exact_diagonal = False  # whether _gram_diagonal is exact
 
     def __init__(self, input_shape: tuple[int, ...], output_shape: tuple[int, ...]) -> None:
@@ -41,12 +46,23 @@ class LinearOperator(ABC):
 
     def __matmul__(self, x: Any) -> Any:
         if not isinstance(x, LinearOperator):
-            return apply_operator(self, as_tensor(x, "The operator's argument"))
+            return self._times_array(x)
         from ._algebra import Product
 
         if self.shape[1] != x.shape[0]:
             raise ValueError(f"Cannot compose {self!r} with {x!r}: the inner sizes differ.")
         return Product(self, x)
+
+    def _times_array(self, x: Any) -> Tensor:
+        name = "The operator's argument"
+        if not is_complex(x):
+            x = as_tensor(x, name)
+            if not self.is_complex or x.shape[-len(self.input_shape) :] == self.input_shape:
+                return apply_operator(self, x)
+        pairs = as_pairs(x, name)
+        if self.is_complex:
+            return from_pairs(apply_operator(self, pairs))
+        return from_pairs(apply_operator(self, pairs.movedim(-1, 0)).movedim(0, -1))
 
     def __call__(self, x: Any) -> Tensor:
         return self @ x
@@ -102,6 +118,10 @@ class LinearOperator(ABC):
     def _grid(self) -> tuple[int, ...]:
         """The grid on which the operator sees its input, even where it is passed flat."""
         return self.input_shape
+
+    def _assumed_rows(self) -> Tensor | None:
+        """Which rows rest on an assumption about what lies outside the grid; None if none do."""
+        return None
 
 
 class _Apply(torch.autograd.Function):

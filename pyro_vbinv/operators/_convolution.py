@@ -14,14 +14,14 @@ from torch import Tensor
 from ._arrays import as_constant, as_shape
 from ._base import LinearOperator
 from ._matrices import Separable
+from ._psf import psf_center, psf_profiles
 
-_BOUNDARIES = ("zero", "periodic", "reflect")
+_BOUNDARIES = ("zero", "periodic", "reflect", "open")
+_FAINT = 1e-3  # the share of a PSF that may fall outside the frame unnoticed
 
 
 def _source(position: np.ndarray, size: int, boundary: str) -> np.ndarray:
     """The pixel that a position outside the grid stands for, or -1 for none."""
-    if boundary not in _BOUNDARIES:
-        raise ValueError(f"boundary must be one of {_BOUNDARIES}; got {boundary!r}.")
     if boundary == "periodic":
         return position % size
     if boundary == "reflect":
@@ -30,30 +30,73 @@ def _source(position: np.ndarray, size: int, boundary: str) -> np.ndarray:
     return np.where((position >= 0) & (position < size), position, -1)
 
 
-def _convolution_matrix(psf: np.ndarray, shape: tuple[int, ...], boundary: str) -> sp.csr_matrix:
-    taps, size = np.nonzero(psf), math.prod(shape)
+def _scene(shape: Sequence[int], taps: Sequence[int], boundary: str) -> tuple[int, ...]:
+    """The shape of the input that gives data of this shape."""
+    if boundary not in _BOUNDARIES:
+        raise ValueError(f"boundary must be one of {_BOUNDARIES}; got {boundary!r}.")
+    return tuple(size + (n - 1) * (boundary == "open") for size, n in zip(shape, taps))
+
+
+def _convolution_matrix(
+    psf: np.ndarray, center: Sequence[int], shape: tuple[int, ...], boundary: str
+) -> sp.csr_matrix:
+    taps, scene = np.nonzero(psf), _scene(shape, psf.shape, boundary)
     column = np.zeros((*shape, len(taps[0])), np.int64)
     inside = np.ones(column.shape, bool)
     for axis, length in enumerate(shape):
-        position = np.arange(length)[:, None] + psf.shape[axis] // 2 - taps[axis]
-        source = _source(position, length, boundary)
+        lead = psf.shape[axis] - 1 if boundary == "open" else center[axis]
+        source = _source(np.arange(length)[:, None] + lead - taps[axis], scene[axis], boundary)
         source = source.reshape(*(length if a == axis else 1 for a in range(len(shape))), -1)
-        column, inside = column * length + source, inside & (source >= 0)
-    row, tap = np.nonzero(inside.reshape(size, -1))
-    return sp.csr_matrix((psf[taps][tap], (row, column[inside])), shape=(size, size))
+        column, inside = column * scene[axis] + source, inside & (source >= 0)
+    row, tap = np.nonzero(inside.reshape(math.prod(shape), -1))
+    size = math.prod(shape), math.prod(scene)
+    return sp.csr_matrix((psf[taps][tap], (row, column[inside])), shape=size)
 
 
-class GaussianBlur(Separable):
+class Blur(LinearOperator):
+    """What the blurs share: a frame of data that lies over the scene.
+
+    Attributes:
+        frame: One slice for each axis: the part of the input that lies under the data. It is the
+            whole input unless the boundary is open.
+    """
+
+    boundary: str
+
+    def _place(self, profiles: Sequence[np.ndarray], center: Sequence[int], boundary: str) -> None:
+        """`profiles` holds the PSF's magnitude along each axis."""
+        self.boundary, self._profiles, self.center = boundary, profiles, tuple(center)
+        starts = [(len(p) - 1 - c) * (boundary == "open") for p, c in zip(profiles, center)]
+        self.frame = tuple(slice(a, a + size) for a, size in zip(starts, self.output_shape))
+
+    def crop(self, x: Any) -> Any:
+        """The part of a scene, or of a batch of scenes, that lies under the data."""
+        if tuple(x.shape[-len(self.frame) :]) != self.input_shape:
+            raise ValueError(f"x has shape {tuple(x.shape)}; it must end in {self.input_shape}.")
+        return x[(..., *self.frame)]
+
+    def _assumed_rows(self) -> Tensor | None:
+        if self.boundary == "open":
+            return None
+        edge = np.zeros(self.output_shape, bool)
+        for axis, (profile, center) in enumerate(zip(self._profiles, self.center)):
+            along = np.moveaxis(edge, axis, 0)
+            seen = _convolution_matrix(profile, [center], (len(along),), "zero").sum(1).A1
+            along[seen < (1 - _FAINT) * profile.sum()] = True
+        return torch.from_numpy(edge.ravel())
+
+
+class GaussianBlur(Blur, Separable):
     """The Gaussian kernel of Maestrini, Aykroyd and Wand, (5) and (6), on a grid of any dimension.
 
     The kernel is the normal density at whole-pixel offsets. It is not renormalised.
 
     Args:
-        shape: The grid.
+        shape: The grid of the data.
         width: The kernel's standard deviation in pixels. Zero gives the identity.
         radius: Offsets beyond this along any axis are dropped. `None` keeps all that float64
-            can tell from zero beside the peak.
-        boundary: `"zero"`, `"periodic"` or `"reflect"`, as in `Convolution`.
+            can tell from zero beside the peak; with an open boundary, those within five widths.
+        boundary: `"zero"`, `"periodic"`, `"reflect"` or `"open"`, as in `Convolution`.
     """
 
     def __init__(
@@ -63,57 +106,82 @@ class GaussianBlur(Separable):
         radius: int | None = None,
         boundary: str = "zero",
     ) -> None:
-        width = float(width)
+        width, grid = float(width), as_shape(shape)
         if not 0 <= width < math.inf:
             raise ValueError(f"width must be a finite number of pixels, at least 0; got {width}.")
         if radius is not None and not (radius >= 0 and float(radius).is_integer()):
             raise ValueError(f"radius must be a whole number, at least 0, or None; got {radius}.")
-        reach = int(min(8.6 * width, math.inf if radius is None else radius))
+        # Each offset adds a ring of unknowns to an open scene, and the far ones are never seen.
+        usual = 5 * width if boundary == "open" else math.inf
+        reach = int(min(8.6 * width, usual if radius is None else radius))
         kernel = np.ones(1)
         if width:
             offsets = np.arange(-reach, reach + 1) / width
             kernel = np.exp(-0.5 * offsets**2) / (math.sqrt(2 * math.pi) * width)
-        super().__init__([_convolution_matrix(kernel, (n,), boundary) for n in as_shape(shape)])
-        self.width, self.radius, self.boundary = width, radius, boundary
+        super().__init__([_convolution_matrix(kernel, [reach], (n,), boundary) for n in grid])
+        self.width, self.radius = width, radius
+        self._place([kernel] * len(grid), [reach] * len(grid), boundary)
 
 
-class Convolution(LinearOperator):
+class Convolution(Blur):
     """Convolution with a point-spread function, applied by FFT.
 
-    The result equals `scipy.ndimage.convolve`: the centre of `psf` is its entry `size // 2`.
+    The result equals `scipy.ndimage.convolve` in the mode that matches `boundary`: `"constant"`,
+    `"wrap"` or `"reflect"`. Use `"open"` for real pictures, whose edges hold light from outside.
 
     Args:
         psf: The point-spread function, with as many dimensions as `shape`.
-        shape: The grid.
-        boundary: What lies outside: `"zero"`, `"periodic"`, or `"reflect"` (c b a | a b c).
+        shape: The grid of the data.
+        boundary: What lies outside: `"zero"`, `"periodic"`, `"reflect"` (c b a | a b c), or
+            `"open"`: more of the scene. The input is then larger than the data by the PSF's size
+            less one, as in a "valid" convolution, and `crop` takes the part under the data.
+        center: The index in `psf` of the pixel onto which a point is imaged. By default
+            `size // 2`, as in `scipy.ndimage`. For an even size `scipy.signal` takes the pixel
+            before, so leaving it out warns unless the PSF itself shows which is meant.
     """
 
-    def __init__(self, psf: Any, shape: int | Sequence[int], boundary: str = "zero") -> None:
-        from scipy.fft import next_fast_len
-
-        shape = as_shape(shape)
-        super().__init__(shape, shape)
-        self.psf, self.boundary = as_constant(psf, "psf"), boundary
+    def __init__(
+        self,
+        psf: Any,
+        shape: int | Sequence[int],
+        boundary: str = "zero",
+        center: int | Sequence[int] | None = None,
+    ) -> None:
+        shape, self.psf = as_shape(shape), as_constant(psf, "psf")
         if self.psf.dim() != len(shape) or not self.psf.numel():
             raise ValueError(
                 f"psf has shape {tuple(self.psf.shape)} but the grid is {shape}; give it one "
                 "dimension for each of the grid's."
             )
         fits = all(taps <= size for taps, size in zip(self.psf.shape, shape))
-        self._exact_diagonal = boundary == "zero" or (boundary == "periodic" and fits)
+        if boundary == "open" and not fits:
+            raise ValueError(
+                f"psf has shape {tuple(self.psf.shape)}, larger than the image's {shape}. Crop it "
+                "to where it is not negligible, or check that the two are not swapped."
+            )
+        super().__init__(_scene(shape, self.psf.shape, boundary), shape)
+        profiles = psf_profiles(self.psf)
+        self._place(profiles, psf_center(profiles, center), boundary)
+        self._exact_diagonal = boundary in ("zero", "open") or (boundary == "periodic" and fits)
         self._axes = tuple(range(1, len(shape) + 1))
-        # The FFT runs on a torus: the grid, then the right margin, then the left one.
+        self._lay_out_torus()
+
+    def _lay_out_torus(self) -> None:
+        """The FFT runs on a torus: the input, then the right margin, then the left one."""
+        from scipy.fft import next_fast_len
+
         self._torus: list[int] = []
         self._margins: list[Tensor] = []
-        wrapped = []
-        for size, taps in zip(shape, self.psf.shape):
-            spare = taps // 2 if boundary == "zero" else taps
+        wrapped, boundary = [], self.boundary
+        for size, taps, center in zip(self.input_shape, self.psf.shape, self.center):
+            lead = taps - 1 if boundary == "open" else center
+            spare = {"zero": max(center, taps - 1 - center), "reflect": taps}.get(boundary, 0)
             length = size if boundary == "periodic" else next_fast_len(size + spare, real=True)
             position = np.arange(size, length)
-            position = np.where(position < size + taps // 2, position, position - length)
+            position = np.where(position < size + lead, position, position - length)
             self._torus.append(length)
             self._margins.append(torch.from_numpy(_source(position, size, boundary)))
-            wrapped.append((np.arange(taps) - taps // 2) % length)
+            wrapped.append((np.arange(taps) - lead) % length)
         kernel = np.zeros(self._torus)
         np.add.at(kernel, np.ix_(*wrapped), self.psf.numpy())
         transfer = torch.fft.rfftn(torch.from_numpy(kernel))
@@ -125,26 +193,23 @@ class Convolution(LinearOperator):
         spectrum *= transfer.conj() if adjoint else transfer
         return torch.fft.irfftn(spectrum, self._torus, self._axes)
 
-    def _crop(self, x: Tensor) -> Tensor:
-        return x[tuple(map(slice, (len(x), *self.input_shape)))].flatten(1)
-
     def matvec(self, x: Tensor) -> Tensor:
         x = x.reshape(-1, *self.input_shape)
         if self.boundary == "reflect":
             for axis, margin in zip(self._axes, self._margins):
                 x = torch.cat([x, x.index_select(axis, margin)], axis)
-        return self._crop(self._filter(x, False))
+        return _corner(self._filter(x, False), self.output_shape)
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        x = self._filter(y.reshape(-1, *self.input_shape), True)
+        x = self._filter(y.reshape(-1, *self.output_shape), True)
         if self.boundary == "reflect":
             for axis, size, margin in zip(self._axes, self.input_shape, self._margins):
                 inside, outside = x.split([size, len(margin)], axis)
                 x = inside.index_add(axis, margin, outside)
-        return self._crop(x)
+        return _corner(x, self.input_shape)
 
     def _matrix(self) -> Any:
-        return _convolution_matrix(self.psf.numpy(), self.input_shape, self.boundary)
+        return _convolution_matrix(self.psf.numpy(), self.center, self.output_shape, self.boundary)
 
     def _nonzeros(self) -> float:
         return min(int(self.psf.count_nonzero()), self.shape[1]) * self.shape[0]
@@ -154,11 +219,14 @@ class Convolution(LinearOperator):
             return super()._gram()
         from scipy.signal import convolve
 
-        # An even kernel's autocorrelation is odd, and so is centred like any other.
         psf = self.psf.numpy()
-        method = "direct" if psf.size <= 1024 else "fft"
-        return Convolution(convolve(psf, np.flip(psf), method=method), self.input_shape, "periodic")
+        square = convolve(psf, np.flip(psf), method="direct" if psf.size <= 1024 else "fft")
+        return Convolution(square, self.input_shape, "periodic", [n - 1 for n in psf.shape])
 
     def _gram_diagonal(self, weight: Tensor) -> Tensor:
-        squares = Convolution(self.psf.square(), self.input_shape, self.boundary)
+        squares = Convolution(self.psf.square(), self.output_shape, self.boundary, self.center)
         return squares.rmatvec(weight[None])[0].clamp(min=0)
+
+
+def _corner(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return x[tuple(map(slice, (len(x), *shape)))].flatten(1)

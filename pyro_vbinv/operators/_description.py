@@ -5,12 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 import scipy.sparse as sp
+import torch
 
 from ._algebra import Adjoint, Batched, Product, Scaled, Sum
+from ._arrays import from_pairs
 from ._base import LinearOperator
 from ._convolution import Convolution
 from ._differences import Differences
+from ._fourier import Fourier
 from ._matrices import Identity, Matrix, Selection, Separable
+from ._partials import Partials
 
 
 def _describe_matrix(matrix: Any) -> Any:
@@ -40,7 +44,12 @@ def describe(op: LinearOperator) -> list[Any]:
         case Separable() as s:
             return ["separable", [_describe_matrix(factor) for factor in s.factors]]
         case Convolution() as c:
-            return ["convolution", c.psf, c.input_shape, c.boundary]
+            return ["convolution", c.psf, c.output_shape, c.boundary, c.center]
+        case Partials() as p:
+            return ["partials", p.grid, p.orders, p.mix]
+        case Fourier() as f:
+            coils = None if f.coils is None else torch.view_as_real(f.coils)
+            return ["fourier", f.mask, coils, f.centered]
         case Differences() as d:
             mask = None if d.region is None else (d.region.index >= 0).reshape(d.grid)
             return ["differences", d.grid, d.order, d.diagonals, mask]
@@ -69,7 +78,13 @@ def restore(description: list[Any]) -> LinearOperator:
         "identity": lambda shape: Identity(tuple(shape)),
         "selection": lambda index, shape: Selection(index, tuple(shape)),
         "separable": lambda factors: Separable([_restore_matrix(factor) for factor in factors]),
-        "convolution": Convolution,
+        "convolution": lambda psf, shape, boundary, center=None: Convolution(
+            psf, shape, boundary, center or [size // 2 for size in psf.shape]
+        ),
+        "partials": Partials,
+        "fourier": lambda mask, coils, centered: Fourier(
+            mask.shape, mask, None if coils is None else from_pairs(coils), centered=centered
+        ),
         "differences": lambda grid, order, both, mask: Differences(
             grid, order, diagonals=both, mask=mask
         ),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -9,12 +11,19 @@ from ._cg import conjugate_gradients
 from ._contract import Covariance
 
 
-def box_step(covariance: Covariance, gradient: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def box_step(
+    covariance: Covariance,
+    gradient: Tensor,
+    low: Tensor,
+    high: Tensor,
+    curvatures: Sequence[Tensor] | None = None,
+) -> Tensor:
     """Maximise gradientᵀd − dᵀQd/2 over low ≤ d ≤ high, by projected Newton steps.
 
-    Clipping the free step is not enough: it is wrong wherever unknowns are correlated.
+    Clipping the free step is not enough: it is wrong wherever unknowns are correlated. Q has the
+    weights `curvatures`, if they are given.
     """
-    system, weights = covariance.system, covariance.weights
+    system, weights = covariance.system, curvatures or covariance.weights
     diagonal = system.diagonal(weights)
 
     def value(d: Tensor) -> Tensor:

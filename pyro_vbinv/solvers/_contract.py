@@ -10,14 +10,16 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import ClassVar, NamedTuple
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple
 
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from ..operators import LinearOperator
-from ..operators._arrays import FLOAT
+from ..operators._arrays import FLOAT, to_dense
+from ._cg import conjugate_gradients
 from ._group import Group
 
 # A pivot this small beside its diagonal entry is rounding error.
@@ -121,6 +123,19 @@ class Covariance(ABC):
     def root(self, noise: Tensor, adjoint: bool = False) -> Tensor:
         """S·noise, or Sᵀ·noise, for a square root S Sᵀ of the covariance."""
 
+    def data_variances(self, which: int) -> Tensor:
+        """The variance of each row of one set of data, pooled or not, if its weight is not zero."""
+        if self.system.rows[which].pool is None:
+            return self.row_variances()[which]
+        return self._quadratic_forms(self.system.rows[which].operator._matrix())
+
+    def _quadratic_forms(self, matrix: Any) -> Tensor:
+        """diag(A Σ Aᵀ), by a solve for each row."""
+        matrix = sp.csr_matrix(matrix) if sp.issparse(matrix) else matrix
+        step = max(1, 2**22 // self.size)
+        chunks = (to_dense(matrix[at : at + step]) for at in range(0, matrix.shape[0], step))
+        return torch.cat([torch.linalg.vecdot(self.solve(a), a) for a in chunks])
+
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         """Zero-mean draws."""
         return self.root(torch.randn(count, self.size, dtype=FLOAT, generator=generator))
@@ -129,9 +144,15 @@ class Covariance(ABC):
         """The precision times each vector."""
         return self.system.times(self.weights, x)
 
-    def newton_step(self, gradient: Tensor) -> Tensor:
-        """The move of the mean that cancels `gradient`."""
-        return self.solve(gradient[None])[0]
+    def newton_step(self, gradient: Tensor, curvatures: Sequence[Tensor] | None = None) -> Tensor:
+        """The move of the mean that cancels `gradient`.
+
+        `curvatures` are the rows' weights for this move, where they differ somewhat from Q's.
+        """
+        if curvatures is None:
+            return self.solve(gradient[None])[0]
+        times = partial(self.system.times, curvatures)
+        return conjugate_gradients(times, self.solve, gradient[None], 1e-8).x[0]
 
     def running_log_det(self) -> Tensor:
         """`log_det`, or a cheaper estimate of it, once `row_variances` has been called."""

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..operators._matrices import Identity, Matrix, squared
-from ._cg import conjugate_gradients
 from ._contract import Cost, Covariance, Plan, Rows, SingularError, Solver, System
 
 
@@ -54,10 +53,10 @@ class DiagonalCovariance(Covariance):
     def precision_times(self, x: Tensor) -> Tensor:
         return x * self.precision
 
-    def newton_step(self, gradient: Tensor) -> Tensor:
+    def newton_step(self, gradient: Tensor, curvatures: Sequence[Tensor] | None = None) -> Tensor:
         # Updating one coordinate after another tends to the mean under the full precision.
         # CG gets there sooner, and each of its iterations raises the bound too.
-        return conjugate_gradients(super().precision_times, self.solve, gradient[None], 1e-8).x[0]
+        return super().newton_step(gradient, curvatures or self.weights)
 
     def log_det(self) -> Tensor:
         return self.precision.log().sum()

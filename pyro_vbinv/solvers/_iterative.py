@@ -10,7 +10,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from torch import Tensor
 from ..operators._arrays import FLOAT, fixed_noise
 from ._cg import Solution, conjugate_gradients, lanczos_log
 from ._contract import Cost, Covariance, Plan, SingularError, Solver, System, check_count
+from ._layered import Layered, Layers
 from ._preconditioner import Preconditioner, is_stationary, stencil_spectrum
 
 _CHUNK = 2**19  # numbers in one batch of vectors, so that CG works in cache
@@ -61,7 +62,12 @@ class IterativePlan(Plan):
         self.boost = min(16, max(1, 2**13 // system.size))
         self.options, self.probes = options, options.probes * self.boost
         spectra = [stencil_spectrum(rows, system.grid) for rows in system.rows]
-        self.spectra = spectra if is_stationary(system, spectra) else None
+        self.layers = Layers.of(system)
+        self.spectra = spectra if not self.layers and is_stationary(system, spectra) else None
+        if (
+            self.layers
+        ):  # local weights follow the probes' noise, so that finer changes mean nothing
+            self.tolerance = 5e-3
         self.chunk = max(1, _CHUNK // system.size)
         self.starts: dict[int, Tensor] = {}  # the last solution of each chunk of probes
         self.previous: tuple[list[Tensor], list[Tensor], Tensor] | None = None
@@ -102,22 +108,32 @@ class IterativeCovariance(Covariance):
         self.plan, self.diagonal = plan, diagonal
         self.preconditioner = Preconditioner(plan.system, weights, diagonal, plan.spectra)
         self.unit = self.preconditioner.unit
+        self.layered = plan.layers and Layered(plan.layers, weights, self.unit)
         self.single = [(weight / self.unit).float() for weight in weights]
 
-    def _cg(self, b: Tensor, tolerance: float, start: Tensor | None = None) -> Solution:
+    def _cg(
+        self,
+        b: Tensor,
+        tolerance: float,
+        start: Tensor | None = None,
+        curvatures: Sequence[Tensor] | None = None,
+    ) -> Solution:
         """Solve with Q / unit, in the dtype of `b` unless float32 proves too coarse."""
         single = b.dtype == torch.float32
-        weights = self.single if single else [weight / self.unit for weight in self.weights]
+        weights = self.single
+        if curvatures or not single:
+            weights = [(weight / self.unit).to(b.dtype) for weight in curvatures or self.weights]
         solution = conjugate_gradients(
             lambda x: self.system.times(weights, x),
-            self.preconditioner,
+            self.layered or self.preconditioner,
             b,
             tolerance,
             start,
             300 if single else 3000,
         )
         if not solution.converged and single:
-            solution = self._cg(b.double(), tolerance, None if start is None else start.double())
+            start = None if start is None else start.double()
+            solution = self._cg(b.double(), tolerance, start, curvatures)
             return solution._replace(x=solution.x.float())
         if not solution.x.isfinite().all():
             raise SingularError
@@ -133,11 +149,12 @@ class IterativeCovariance(Covariance):
     def solve(self, b: Tensor) -> Tensor:
         return torch.cat([self._cg(part, 1e-8).x for part in b.split(self.plan.chunk)]) / self.unit
 
-    def newton_step(self, gradient: Tensor) -> Tensor:
+    def newton_step(self, gradient: Tensor, curvatures: Sequence[Tensor] | None = None) -> Tensor:
         # The next sweep's float64 gradient corrects what this loose solve leaves.
         size = float(gradient.abs().max()) or 1.0
         first = self.plan.previous is None
-        step = self._cg((gradient / size).float()[None], 1e-4 if first else 3e-2).x[0]
+        b = (gradient / size).float()[None]
+        step = self._cg(b, 1e-4 if first else 3e-2, curvatures=curvatures).x[0]
         return step.double() * (size / self.unit)
 
     def _perturbation(self, noise: Sequence[Tensor]) -> Tensor:
@@ -186,8 +203,19 @@ class IterativeCovariance(Covariance):
                 totals = self.system.group.sum(totals.double()).clamp(min=1e-300)
                 variance = ratio.double() * (totals[0] / totals[1] / self.unit)
             variances.append(variance)
+        if scaling is None and self.plan.layers:
+            variances = self._balanced(variances)
         self._track_log_det(variances)
         return variances
+
+    def _balanced(self, variances: list[Tensor]) -> list[Tensor]:
+        """Make the leverages add up to the number of unknowns, as they do exactly.
+
+        In a smooth picture the probes' error in that sum can exceed the data's whole share, from
+        which the prior's strength is learned.
+        """
+        total = self.system.total([(w * v).sum() for w, v in zip(self.weights, variances)])
+        return [variance * (self.size / total) for variance in variances]
 
     def _track_log_det(self, variances: list[Tensor]) -> None:
         """Follow log det Q along the sweeps by its gradient: d log det = Σ leverage · d log w."""
@@ -203,10 +231,18 @@ class IterativeCovariance(Covariance):
             self._tracked = log_det + self.system.total(changes)
         self.plan.previous = self.weights, leverages, self._tracked
 
+    def _krylov(self, b: Tensor) -> Solution:
+        """CG under the preconditioner whose determinant is known."""
+        if not self.layered:
+            return self._cg(b, 1e-2)
+        # That is then the diagonal. The quadrature settles long before so slow a solve would.
+        times = partial(self.system.times, self.single)
+        return conjugate_gradients(times, self.preconditioner, b, 1e-2, max_iter=60)
+
     def _lanczos(self, count: int) -> Tensor:
         """log det P + tr log(P⁻¹Q), the trace by stochastic Lanczos quadrature."""
         logs = [
-            lanczos_log(self._cg(self.preconditioner.root(signs).float(), 1e-2))
+            lanczos_log(self._krylov(self.preconditioner.root(signs).float()))
             for signs in fixed_noise(count, self.size).sign().split(self.plan.chunk)
         ]
         trace = self.size * (torch.cat(logs).mean() + math.log(self.unit))
@@ -223,8 +259,8 @@ class IterativeCovariance(Covariance):
         return self._log_det
 
     @cached_property
-    def _marginals(self) -> tuple[Tensor, Tensor]:
-        """The variances and their standard errors.
+    def _marginals(self) -> tuple[Tensor, Tensor, dict[int, Tensor]]:
+        """The variances, their standard errors, and the variances of each set of data.
 
         Given all others, x_i has variance 1/Q_ii exactly; only the rest is sampled.
         """
@@ -233,13 +269,27 @@ class IterativeCovariance(Covariance):
         count = self.plan.options.final_probes * self.plan.boost * (1 if exact else 2)
         known = (self.unit / self.diagonal).float() * exact
         second, fourth = torch.zeros(2, self.size, dtype=FLOAT)
-        for _, b, s in self._probes(count, 1e-2, keep=False):
+        sums = {
+            i: torch.zeros(2, len(self.weights[i]), dtype=torch.float32)
+            for i, rows in enumerate(self.system.rows)
+            if rows.data
+        }
+        for signs, b, s in self._probes(count, 1e-2, keep=False):
+            for i, (squares, norms) in sums.items():
+                z = self.system.rows[i].operator.matvec(s)
+                fitted = z * self._roots[i]
+                squares += z.square().sum(0)
+                norms += (fitted * (fitted - signs[i])).sum(0)
             for square in s.addcmul(b, known, value=-1).double().square_():
                 second += square
                 fourth.addcmul_(square, square)
         second, fourth = second / count, fourth / count
         error = ((fourth - second.square()).clamp(min=0) / (count - 1)).sqrt()
-        return (known + second) / self.unit, error / self.unit
+        data = {i: (z / (count + 2 * norm)).double() / self.unit for i, (z, norm) in sums.items()}
+        return (known + second) / self.unit, error / self.unit, data
+
+    def data_variances(self, which: int) -> Tensor:
+        return self._marginals[2][which]
 
     def variance(self) -> Tensor:
         return self._marginals[0]

@@ -14,18 +14,28 @@ from ._contract import Rows, System
 
 def stencil_spectrum(rows: Rows, grid: tuple[int, ...]) -> Tensor:
     """The spectrum of AᵀA as if every pixel had the stencil of the central one."""
-    centre = [size // 2 for size in grid]
     impulse = torch.zeros(1, rows.operator.shape[1], dtype=FLOAT)
-    impulse[0, np.ravel_multi_index(centre, grid)] = 1
+    impulse[0, np.ravel_multi_index([size // 2 for size in grid], grid)] = 1
     stencil = rows.operator.rmatvec(rows.operator.matvec(impulse)).reshape(grid)
-    stencil = stencil.roll([-at for at in centre], list(range(len(grid))))
-    spectrum = torch.fft.rfftn(stencil).real
+    return definite_spectrum(stencil, grid)
+
+
+def definite_spectrum(stencil: Tensor, torus: Sequence[int]) -> Tensor:
+    """On `torus`, of a stencil that is centred on its own grid, which is no larger."""
+    grid = stencil.shape
+
+    def transform(values: Tensor) -> Tensor:
+        padded = values.new_zeros(tuple(torus))
+        padded[tuple(map(slice, grid))] = values
+        return torch.fft.rfftn(padded.roll([-(n // 2) for n in grid], list(range(len(grid))))).real
+
+    spectrum = transform(stencil)
     if spectrum.min() < -1e-6 * spectrum.max():
         # The grid has cut the stencil short. A triangular window makes it definite again.
         for axis, size in enumerate(grid):
-            window = 1 - 2 * torch.fft.fftfreq(size, dtype=FLOAT).abs()
+            window = 1 - 2 * (torch.arange(size, dtype=FLOAT) - size // 2).abs() / size
             stencil = stencil * window.reshape(-1, *[1] * (len(grid) - axis - 1))
-        spectrum = torch.fft.rfftn(stencil).real
+        spectrum = transform(stencil)
     return spectrum.abs()
 
 

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from ..operators._arrays import FLOAT, fixed_noise
-from ._assembly import Assembly, pair_count
+from ._assembly import Assembly, pair_count, sparse_entries
 from ._contract import Cost, Covariance, Plan, SingularError, Solver, System
 from ._frontal import Factor
 from ._memory import require
@@ -115,6 +116,12 @@ class SparsePlan(Plan):
         return SparseCovariance(self, weights, factor)
 
 
+def _forms(matrix: sp.csr_matrix, middle: sp.csr_matrix) -> Tensor:
+    """diag(matrix · middle · matrixᵀ), a few rows at a time."""
+    chunks = (matrix[at : at + 2048] for at in range(0, matrix.shape[0], 2048))
+    return torch.from_numpy(np.concatenate([(a @ middle).multiply(a).sum(1).A1 for a in chunks]))
+
+
 class SparseCovariance(Covariance):
     def __init__(self, plan: SparsePlan, weights: Sequence[Tensor], factor: Factor) -> None:
         super().__init__(plan.system, weights)
@@ -135,6 +142,23 @@ class SparseCovariance(Covariance):
 
     def variance(self) -> Tensor:
         return self.selected[self.assembly.diagonal]
+
+    def data_variances(self, which: int) -> Tensor:
+        if self.system.rows[which].pool is None:
+            return super().data_variances(which)
+        matrix, pattern = sparse_entries(self.system.rows[which]), self.assembly.pattern
+        twice = 2.0 - (self.assembly.row == self.assembly.column).numpy()
+        lower, counts = (
+            sp.csr_matrix((entries, pattern.indices, pattern.indptr), pattern.shape)
+            for entries in (self.selected.numpy() * twice, twice)
+        )
+        variances, lengths = _forms(matrix, lower), np.diff(matrix.indptr).astype(float)
+        # Where AᵀA cancels, Q's pattern lacks entries of Σ that a single row needs.
+        short = _forms(matrix.astype(bool).astype(float), counts) < torch.from_numpy(lengths**2)
+        short &= self.weights[which] != 0
+        if short.any():
+            variances[short] = self._quadratic_forms(matrix[short.numpy()])
+        return variances
 
     def row_variances(self, scaling: Tensor | None = None) -> list[Tensor]:
         selected = self.selected

@@ -78,6 +78,18 @@ def clean_data(name: str, data: Any, outer: Any, count: Tensor) -> Tensor:
     return value
 
 
+def check_real(name: str, distribution: Any) -> None:
+    """Refuse complex parameters, which torch accepts and then gives a complex density."""
+    if any(
+        isinstance(value, Tensor) and value.is_complex() for value in vars(distribution).values()
+    ):
+        raise NotConjugateError(
+            f"Site '{name}' gives a {type(distribution).__name__} a complex parameter, so it has no "
+            "density. Use vb.distributions.ComplexNormal, or take torch.view_as_real of both the "
+            "mean and the data."
+        )
+
+
 def check_support(name: str, distribution: Any, value: Tensor, count: Tensor) -> None:
     """Refuse data outside the distribution's support."""
     support = distribution.support

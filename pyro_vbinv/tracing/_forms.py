@@ -94,11 +94,10 @@ class Link:
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
-    """A complex value that is the linear `function` of the affine value `source`."""
+class Complex:
+    """A complex value, whose real and imaginary parts lie along the last axis of `parts`."""
 
-    function: Callable[[Tensor], Tensor]
-    source: Any  # a symbolic tensor
+    parts: Affine
 
 
 @dataclass(frozen=True)
@@ -109,4 +108,4 @@ class Opaque:
     remedy: str = ""
 
 
-Form = Affine | Monomial | Link | Spectrum | Opaque
+Form = Affine | Monomial | Link | Complex | Opaque

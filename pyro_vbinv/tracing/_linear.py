@@ -22,7 +22,7 @@ from ._forms import Affine, Form, Link, Monomial, Opaque, Power
 from ._symbolic import Call, Symbolic, map_tensors, quoted, widen
 
 # Each element of the result is a copy of one input element, or a constant.
-_REARRANGEMENTS = frozenset(
+REARRANGEMENTS = frozenset(
     """getitem setitem reshape view flatten unflatten ravel squeeze unsqueeze expand expand_as
     broadcast_to reshape_as view_as permute transpose swapaxes swapdims movedim moveaxis t T mT H
     mH adjoint flip fliplr flipud roll rot90 repeat repeat_interleave tile narrow select
@@ -32,20 +32,20 @@ _REARRANGEMENTS = frozenset(
     scatter index_copy index_fill block_diag fft_fftshift fft_ifftshift""".split()
 )
 # Linear in all their tensor arguments together.
-_LINEAR = frozenset(
+LINEAR = frozenset(
     """sum mean cumsum diff trace index_add scatter_add
     index_put avg_pool1d avg_pool2d avg_pool3d adaptive_avg_pool1d adaptive_avg_pool2d
     adaptive_avg_pool3d interpolate to_dense apply_operator""".split()
 )
 # Linear in one argument while the others are constant.
-_PRODUCTS = frozenset(
+PRODUCTS = frozenset(
     """matmul rmatmul linalg_matmul mm mv bmm dot vdot inner outer ger kron einsum tensordot
     linalg_vecdot linalg_multi_dot linear sparse_mm addmm addmv conv1d conv2d conv3d
     conv_transpose1d conv_transpose2d conv_transpose3d
     trapezoid trapz cumulative_trapezoid""".split()
 )
 # Linear in the argument at this position only.
-_ONE_SIDED = {
+ONE_SIDED = {
     "linalg_solve": 1,
     "linalg_solve_triangular": 1,
     "cholesky_solve": 0,
@@ -75,19 +75,18 @@ def derive_linear(call: Call, shape: torch.Size) -> Form | None:
         symbols = call.symbols
     if not all(symbol.is_floating_point() for symbol in symbols):
         return Opaque(name)
-    if name in _REARRANGEMENTS:
+    if name in REARRANGEMENTS:
         return _rearrange(call, shape)
-    biased = name in ("linear", "addmm", "addmv") or (name in _PRODUCTS and name.startswith("conv"))
-    if biased and (split := _without_bias(call)) is not None:
+    if (split := without_bias(call)) is not None:
         return split
-    if name in _ONE_SIDED:
-        linear = len(symbols) == 1 and call.args[_ONE_SIDED[name]] is symbols[0]
-    elif name in _PRODUCTS:
+    if name in ONE_SIDED:
+        linear = len(symbols) == 1 and call.args[ONE_SIDED[name]] is symbols[0]
+    elif name in PRODUCTS:
         uses: list[Tensor] = []
         map_tensors(uses.append, (call.args, call.kwargs))
         linear = sum(isinstance(use, Symbolic) for use in uses) == 1
     else:
-        linear = name in _LINEAR
+        linear = name in LINEAR
     if not linear:
         return Opaque(name)
     form = symbols[0].form
@@ -96,8 +95,11 @@ def derive_linear(call: Call, shape: torch.Size) -> Form | None:
     return map_affine(call, shape, {id(s): _operator(call, s, shape) for s in symbols})
 
 
-def _without_bias(call: Call) -> Form | None:
-    """Read a product plus a bias as those two steps."""
+def without_bias(call: Call) -> Form | None:
+    """Read a product plus a bias as those two steps; None for any other call."""
+    convolves = call.name in PRODUCTS and call.name.startswith("conv")
+    if not convolves and call.name not in ("linear", "addmm", "addmv"):
+        return None
     args, kwargs = list(call.args), dict(call.kwargs)
     if call.name in ("addmm", "addmv"):
         total = args[0] * kwargs.get("beta", 1) + (args[1] @ args[2]) * kwargs.get("alpha", 1)
@@ -111,8 +113,10 @@ def _without_bias(call: Call) -> Form | None:
     return (call.function(*args, **kwargs) + bias.reshape(-1, *[1] * int(call.name[-2]))).form
 
 
-def _silenced(constant: Tensor) -> Tensor:
+def silenced(constant: Tensor) -> Tensor:
     """Zeros in place of constant data; indices and masks stay."""
+    if constant.is_complex():
+        return torch.zeros((), dtype=torch.complex128).expand(constant.shape)
     return zeros(constant.shape) if constant.is_floating_point() else widen(constant)
 
 
@@ -122,7 +126,7 @@ def _numbers(call: Call, symbol: Symbolic) -> Tensor:
 
     def run(own: Tensor) -> Tensor:
         return call.run(
-            lambda s: own if s is symbol else torch.zeros(s.shape, dtype=FLOAT), _silenced
+            lambda s: own if s is symbol else torch.zeros(s.shape, dtype=FLOAT), silenced
         )
 
     return (run(numbers) - run(0 * numbers)).nan_to_num().round().long() - 1
@@ -183,7 +187,7 @@ def map_affine(call: Call, shape: torch.Size, operators: dict[int, LinearOperato
     for key, form in forms.items():
         for site, inner in form.terms.items():
             parts.setdefault(site, []).append(compose(operators[key], inner))
-    if call.name in _PRODUCTS and not any(form.offset.any() for form in forms.values()):
+    if call.name in PRODUCTS and not any(form.offset.any() for form in forms.values()):
         offset = zeros(shape)
     else:
         offset = call.run(lambda s: forms[id(s)].offset.contiguous())
@@ -192,7 +196,7 @@ def map_affine(call: Call, shape: torch.Size, operators: dict[int, LinearOperato
         shifts = {
             k: zeros(f.offset.shape) if f.shift is None else f.shift for k, f in forms.items()
         }
-        silence = _silenced if call.name in _REARRANGEMENTS | _LINEAR else widen
+        silence = silenced if call.name in REARRANGEMENTS | LINEAR else widen
         shift = call.run(lambda s: shifts[id(s)].double(), silence)
     return Affine({site: add(terms) for site, terms in parts.items()}, offset, shift)
 
@@ -219,7 +223,7 @@ def _operator(call: Call, symbol: Symbolic, shape: torch.Size) -> LinearOperator
     own = frozen.symbols[position]
 
     def function(x: Tensor) -> Tensor:
-        constant = _silenced if call.name in _LINEAR else widen
+        constant = silenced if call.name in LINEAR else widen
         return frozen.run(lambda s: x if s is own else x.new_zeros(s.shape), constant)
 
     return FunctionOperator(function, tuple(symbol.shape), tuple(shape))

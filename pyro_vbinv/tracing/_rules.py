@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..operators._algebra import add, scale
 from ..operators._arrays import FLOAT
+from ._complex import derive_complex
 from ._forms import Affine, Form, Link, Monomial, NotConjugateError, Opaque
 from ._linear import as_affine, derive_linear
-from ._spectra import derive_spectrum
 from ._symbolic import Call, Symbolic, quoted, widen
 
 _POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "reciprocal": -1.0, "square": 2.0}
@@ -24,7 +24,7 @@ def derive(call: Call, result: Tensor) -> Form | None:
     shape = result.shape
     form: Form | None
     if result.is_complex() or any(symbol.is_complex() for symbol in call.symbols):
-        form = derive_spectrum(call, result)
+        form = derive_complex(call, result)
     elif name in ("add", "radd", "sub", "subtract", "rsub") and len(args) >= 2:
         a, b = args[1::-1] if name == "rsub" else args[:2]
         factor = call.kwargs.get("alpha", 1) * (1 if name.endswith("add") else -1)

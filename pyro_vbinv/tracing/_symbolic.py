@@ -20,7 +20,7 @@ _ESCAPES = {"bool", "float", "int", "index", "item", "tolist", "numpy", "array",
 _CONSTANTS = {f"{kind}_like" for kind in ("zeros", "ones", "full", "empty")} | {
     f"new_{kind}" for kind in ("zeros", "ones", "full", "empty", "tensor")
 }
-_CASTS = {"to", "type", "type_as", "float", "double", "cpu", "cuda", "contiguous", "clone"} | {
+CASTS = {"to", "type", "type_as", "float", "double", "cpu", "cuda", "contiguous", "clone"} | {
     "detach",
     "data",
     "real",
@@ -29,6 +29,8 @@ _CASTS = {"to", "type", "type_as", "float", "double", "cpu", "cuda", "contiguous
     "requires_grad",
     "as_tensor",
     "deepcopy",
+    "resolve_conj",
+    "resolve_neg",
 }
 
 
@@ -158,7 +160,11 @@ def _wrap(call: Call, result: Tensor) -> Tensor:
 
     first = call.args[0] if call.args else None
     real = isinstance(first, Symbolic) and first.is_floating_point() and result.is_floating_point()
-    if call.name in _CASTS and real and isinstance(first, Symbolic):
+    if (
+        (call.name in CASTS or call.name.startswith("conj"))
+        and real
+        and isinstance(first, Symbolic)
+    ):
         return Symbolic.make(result, first.form, first.sites, first.linear, first.replay)
     form = derive(call, result)
     if form is None:

@@ -19,12 +19,18 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import constraints, transform_to
 
-from ..distributions import MarkovField, NonNegativeChain, TruncatedNormal
+from ..distributions import (
+    ComplexNormal,
+    ImageField,
+    MarkovField,
+    NonNegativeChain,
+    TruncatedNormal,
+)
 from ..distributions._markov_field import parameter_dtype
 from ..distributions._tabulated import Bounds
-from ..operators._arrays import FLOAT, as_tensor
+from ..operators._arrays import FLOAT, as_pairs, as_tensor, from_pairs, is_complex
 from ..operators._matrices import Identity
-from ._checks import check_parameters, check_support, clean_data, unvalidated, unwrap
+from ._checks import check_parameters, check_real, check_support, clean_data, unvalidated, unwrap
 from ._forms import Affine, Form, Monomial, NotConjugateError, Opaque, Power
 from ._linear import zeros
 from ._site import Linear, Site
@@ -64,6 +70,7 @@ class TracedModel:
     latents: dict[str, Latent] = field(default_factory=dict)
     sites: dict[str, Site] = field(default_factory=dict)
     derived: dict[str, tuple[Linear, torch.Size]] = field(default_factory=dict)
+    drawn: set[str] = field(default_factory=set)  # the derived sites that draws include
     missing: dict[str, Tensor] = field(default_factory=dict)  # made by obs_mask; integrated out
     data_frames: set[str] = field(default_factory=set)  # the plates around observations
     dtype: torch.dtype = torch.float32  # the widest among the sites
@@ -103,8 +110,17 @@ class _Tracer(Messenger):
                     Linear(form.terms, form.offset.flatten()),
                     form.offset.shape,
                 )
+                if msg["infer"].get("include_in_draws"):
+                    self.model.drawn.add(name)
             return
         distribution, count = unwrap(msg)
+        if isinstance(distribution, ComplexNormal):
+            return self._observe_complex(msg, distribution, count)
+        check_real(name, distribution)
+        self._record(msg, distribution, count)
+
+    def _record(self, msg: dict[str, Any], distribution: Any, count: Tensor) -> None:
+        name, outer = msg["name"], msg["fn"]
         whole_numbers = re.search("int|bool", str(getattr(msg["value"], "dtype", "")))
         frames = tuple(frame for frame in msg["cond_indep_stack"] if frame.vectorized)
         if isinstance(distribution, dist.Unit):
@@ -133,6 +149,20 @@ class _Tracer(Messenger):
             name, _snapshot(distribution), _snapshot(value), count, observed
         )
 
+    def _observe_complex(self, msg: dict[str, Any], distribution: Any, count: Tensor) -> None:
+        """Record the site as normal data over the real and imaginary parts."""
+        name = msg["name"]
+        if msg["value"] is None:
+            raise NotConjugateError(
+                f"Site '{name}' is complex and not observed. Sample its real and imaginary parts "
+                "along a last axis of two, and join them with torch.view_as_complex."
+            )
+        pairs, parts = as_pairs(msg["value"], f"The data at site '{name}'"), distribution._parts()
+        outer = parts.expand((*msg["fn"].shape(), 2)).to_event(msg["fn"].event_dim + 1)
+        as_real = {**msg, "fn": outer, "value": pairs}
+        self._record(as_real, parts, count[..., None])
+        msg["value"] = from_pairs(as_real["value"])
+
     def _latent(self, name: str, outer: Any, distribution: Any, frames: tuple[Any, ...]) -> Tensor:
         support, shape = outer.support, outer.batch_shape + outer.event_shape
         if support.is_discrete:
@@ -153,7 +183,7 @@ class _Tracer(Messenger):
         free = transform.inverse_shape(shape) if _scalar(support).event_dim else shape
         value = transform(zero.new_zeros(free)).to(zero)
         latent = self._describe(name, support, value, point=name in self.points)
-        if isinstance(distribution, MarkovField | NonNegativeChain):
+        if isinstance(distribution, ImageField | MarkovField | NonNegativeChain):
             latent = replace(latent, role=Role.GAUSSIAN)
         return self._declare(replace(latent, event_dim=outer.event_dim, frames=frames), value)
 
@@ -292,7 +322,10 @@ class _Substitute(Messenger):
         if msg["name"] in self.values:
             msg["value"] = self.values[msg["name"]]
         elif msg["value"] is not None and not site_is_subsample(msg):
-            msg["value"] = as_tensor(msg["value"], f"The data at site '{msg['name']}'")
+            data, name = msg["value"], f"The data at site '{msg['name']}'"
+            msg["value"] = (
+                from_pairs(as_pairs(data, name)) if is_complex(data) else as_tensor(data, name)
+            )
 
     def _pyro_post_param(self, msg: dict[str, Any]) -> None:
         msg["value"] = self.values.get(msg["name"], msg["value"])

@@ -7,7 +7,7 @@ from typing import Any
 from ...tracing._site import Site
 from ...tracing._symbolic import Symbolic
 from ...tracing._trace import site_parameters
-from . import _chain, _exponential, _families, _field, _half_cauchy, _normal, _poisson  # noqa: F401
+from . import _chain, _exponential, _families, _field, _half_cauchy, _image, _normal, _poisson  # noqa: F401
 from ._base import Fragment, registered
 from ._density import Density
 from ._quadrature import likelihood

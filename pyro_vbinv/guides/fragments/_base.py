@@ -59,10 +59,14 @@ class Fragment(ABC):
     _if_local: Fragment | None = None  # takes its place if each element scales only one row
     _rugged = False  # whether it is known to give the bound many optima
     _has_conditionals = False  # whether Gibbs can sample from it
+    _has_saddles = False  # whether an extrapolation that the bound cannot check may run to one
+    _ignores_level = False  # whether a constant can be added to its site without changing it
+    _tolerance = 0.0  # the least default `tol` for a fit that it is part of
 
     def __init__(self, site: Site) -> None:
         self.site, self.observed, self.size = site.name, site.observed, site.shape.numel()
         self.count = compact(site.count.expand(site.shape)).clone()
+        self._located = hasattr(site.distribution, "loc")  # its rows are residuals, data less fit
         self._masked = not bool((self.count > 0).all())
         self._plain = self.count.dim() == 0 and float(self.count) == 1
 
@@ -89,6 +93,14 @@ class Fragment(ABC):
     def _total(self, q: Beliefs) -> Tensor:
         values = self._counted(self.bound(q))
         return values.sum() if values.numel() == self.size else values.sum() * self.size
+
+    def _stiffness(self, q: Beliefs) -> float:
+        """Its curvature in the rows' means over their weights, where the two differ."""
+        return 1.0
+
+    def _remark(self, q: Beliefs) -> str:
+        """What `summary()` should say of it."""
+        return ""
 
     def _pool(self) -> Tensor | None:
         """Fixed weights of which the messages' weights are always a multiple."""

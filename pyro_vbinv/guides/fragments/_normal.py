@@ -32,6 +32,7 @@ class Normal(Fragment):
     ) -> None:
         super().__init__(site)
         self.rows, self.scale, self.scales = (rows,), scale, (scale,)
+        self._located = True
         self._whole_sites = any(
             index is None and site._latents[name].shape.numel() > 1
             for name, (index, _) in scale.powers.items()

@@ -170,6 +170,7 @@ def _linked(site: Site, name: str, given: dict[str, Any], log_concave: bool) -> 
         return evaluate(data, link(z + shift), *others)
 
     fragment = Quadrature(site, rows, density, parameters, log_concave)
+    fragment._located = False
     # Each row starts from the predictor that explains its datum best, or nearly so.
     starts = {name: latent.value for name, latent in site._latents.items()}
     grid = torch.linspace(-40, 40, 81, dtype=data.dtype)[:, None].expand(-1, len(rows))
@@ -207,4 +208,6 @@ def _normal_mixture(site: Site) -> Fragment:
         normal = td.Normal(-gaps - shift, scale, validate_args=False)
         return (logits + normal.log_prob(z[..., None])).logsumexp(-1)
 
-    return Quadrature(site, rows, density, parameters)
+    fragment = Quadrature(site, rows, density, parameters)
+    fragment._located = True
+    return fragment

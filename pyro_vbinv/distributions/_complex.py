@@ -1,0 +1,57 @@
+"""Noise on complex data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from ..operators._arrays import as_pairs, broadcast_shapes, from_pairs
+from ._scalar import Parameter
+
+
+class ComplexNormal(dist.TorchDistribution):
+    """A complex number whose real and imaginary parts are independent normals.
+
+    It is for data. For a complex unknown, sample real pairs and take `torch.view_as_complex`.
+
+    Args:
+        loc: The mean, complex or real.
+        scale: The standard deviation of each part, so that E|z − loc|² = 2 scale².
+    """
+
+    arg_constraints = {"loc": constraints.real, "scale": constraints.positive}
+    support = constraints.real
+
+    def __init__(self, loc: Any, scale: Parameter, validate_args: bool | None = None) -> None:
+        loc = loc if isinstance(loc, Tensor) else from_pairs(as_pairs(loc, "loc"))
+        if not isinstance(scale, Tensor):
+            scale = torch.as_tensor(scale, dtype=loc.dtype.to_real(), device=loc.device)
+        shape = broadcast_shapes(loc.shape, scale.shape)
+        self.loc, self.scale = (p if p.shape == shape else p.expand(shape) for p in (loc, scale))
+        super().__init__(shape, validate_args=validate_args)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> ComplexNormal:
+        loc, scale = self.loc.expand(batch_shape), self.scale.expand(batch_shape)
+        return ComplexNormal(loc, scale, self._validate_args)
+
+    def _parts(self) -> Any:
+        """The same law over real pairs."""
+        return dist.Normal(as_pairs(self.loc, "loc"), self.scale[..., None], validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return from_pairs(self._parts().loc)
+
+    @property
+    def variance(self) -> Tensor:
+        return 2 * self.scale.square()
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._parts().log_prob(as_pairs(value, "value")).sum(-1)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return from_pairs(self._parts().sample(sample_shape))

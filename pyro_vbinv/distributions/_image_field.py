@@ -1,0 +1,163 @@
+"""A prior for real images: differences whose local scale is shared with their neighbours."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import constraints
+
+from ..operators._arrays import FLOAT, as_constant, as_shape, broadcast_shapes
+from ..operators._partials import Partials, multi_indices
+from ..solvers._cg import conjugate_gradients
+from ..solvers._contract import check_count
+from ._neighbourhoods import Neighbourhoods
+from ._scalar import Parameter
+
+TINY = 1e-20  # added to a group's standardised mean square, so that a flat image has a gradient
+
+
+class ImageField(TorchDistribution):
+    """A field over signals, images or volumes that are smooth in places and busy in others.
+
+    Each pixel has a group: the differences in the window around it. With s their mean square, the
+    log density is proportional to −Σ (s / scale²)^(power/2) / power. A small power makes a group's
+    cost nearly logarithmic, so that an edge or a texture frees its whole neighbourhood. The
+    density is improper along polynomials below the lowest order; guides/images.md states it whole.
+
+    `ImageField(shape, scale, order=1, power=1, window=1, isotropic=True)` is isotropic total
+    variation. `sample` is a stand-in: a Gaussian field with differences of the same size.
+
+    Args:
+        shape: The grid, of any dimension.
+        scale: The typical size of the differences; leading dimensions make a batch of fields.
+        order: The order of the differences, mixed ones included; or two orders to blend.
+        blend: With two orders, the weight of the first, between 0 and 1. Sample it to learn it.
+        power: Between 0 and 2. One is Laplace-like and log-concave, and two is Gaussian.
+        window: A neighbourhood's side in pixels.
+        isotropic: All directions of an order share one local scale. By default each has its own,
+            which smooths along an edge and not across it.
+        channels: How many channels share the local scales; the event shape is then
+            `(channels, *shape)`. Or an invertible matrix, whose rows combine the channels before
+            they are differenced, such as into brightness and colour.
+        channel_scale: Each channel's scale, or each combination's, relative to `scale`.
+        nonnegative: Restrict the field to be non-negative.
+    """
+
+    arg_constraints = {
+        "scale": constraints.positive,
+        "blend": constraints.unit_interval,
+        "channel_scale": constraints.independent(constraints.positive, 1),
+    }
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        scale: Parameter = 1.0,
+        order: int | Sequence[int] = 2,
+        *,
+        blend: Parameter | None = None,
+        power: float = 0.02,
+        window: int = 3,
+        isotropic: bool = False,
+        channels: Any = None,
+        channel_scale: Tensor | Sequence[float] | None = None,
+        nonnegative: bool = False,
+        validate_args: bool | None = None,
+    ) -> None:
+        grid, mix = as_shape(shape), _mix(channels)
+        orders = _orders(order, grid, blend is not None)
+        check_count("window", window)
+        if isinstance(power, Tensor) or not 0 < power <= 2:
+            raise ValueError(f"power must be a fixed number above 0 and at most 2; got {power}.")
+        self.power, self.nonnegative = float(power), nonnegative
+        self._groups = Neighbourhoods(Partials(grid, orders, mix), window, isotropic)
+        scale = scale if isinstance(scale, Tensor) else torch.tensor(float(scale))
+        given = (1.0 if len(orders) == 1 else 0.5) if blend is None else blend
+        relative = [1.0] * len(mix) if channel_scale is None else channel_scale
+        self.blend, self.channel_scale = (
+            value
+            if isinstance(value, Tensor)
+            else scale.new_tensor(value, dtype=FLOAT).to(scale.dtype)
+            for value in (given, relative)
+        )
+        if self.channel_scale.shape[-1:] != (len(mix),):
+            raise ValueError(
+                f"channel_scale has shape {tuple(self.channel_scale.shape)}; it must end in the "
+                f"number of channels, {len(mix)}."
+            )
+        batch_shape = broadcast_shapes(scale.shape, self.blend.shape, self.channel_scale.shape[:-1])
+        self.scale = scale.expand(batch_shape)
+        event_shape = grid if channels is None else (len(mix), *grid)
+        super().__init__(batch_shape, torch.Size(event_shape), validate_args)
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> Any:
+        values = constraints.nonnegative if self.nonnegative else constraints.real
+        return constraints.independent(values, len(self.event_shape))
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> ImageField:
+        new = copy.copy(self)
+        new.scale, new._batch_shape = self.scale.expand(batch_shape), torch.Size(batch_shape)
+        return new
+
+    def _differences(self, value: Tensor) -> Tensor:
+        """(..., bands, channels, *grid)."""
+        operator, split = self._groups.operator, value.dim() - len(self.event_shape)
+        if split < 0 or value.shape[split:] != self.event_shape:
+            raise ValueError(
+                f"The value has shape {tuple(value.shape)}; it must end in the field's shape "
+                f"{tuple(self.event_shape)}."
+            )
+        return operator @ value.reshape(value.shape[:split] + operator.input_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        groups, power = self._groups, self.power
+        pixel: Any = (..., *[None] * groups.dims)
+        scales = self.scale.double()[..., None] * self.channel_scale.double()
+        rows = self._differences(value.double()) / scales[..., None, :][pixel]
+        squares = groups.mean(rows.square().mean(-1 - groups.dims))
+        share, variance, log_det = groups.shares(self.blend.double())
+        costs = torch.expm1(power / 2 * (squares / variance[pixel] + TINY).log()) / power
+        cost = (share * (costs * groups.weights.to(costs)).flatten(-groups.dims).sum(-1)).sum(-1)
+        density = groups.operator.rank * (log_det / 2 - cost - scales.log().mean(-1))
+        return density.to(torch.promote_types(value.dtype, self.scale.dtype))
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        op, lead = self._groups.operator, torch.Size(sample_shape) + self.batch_shape
+        with torch.no_grad():
+            b = op.rmatvec(torch.randn(lead.numel(), op.shape[0], dtype=FLOAT))
+            x = conjugate_gradients(op._gram().matvec, lambda r: r, b, 1e-8, max_iter=100).x
+            if self.nonnegative:
+                x = x - (x.amin(1, keepdim=True) - 0.01).clamp(max=0)
+            x = x.to(self.scale) * self.scale.expand(lead).reshape(-1, 1)
+            return x.reshape(lead + self.event_shape)
+
+
+def _orders(order: Any, grid: tuple[int, ...], blended: bool) -> tuple[int, ...]:
+    orders = as_shape(order, "order")
+    if len(orders) > 2 or len(set(orders)) < len(orders):
+        raise ValueError(f"order must be one order, or two different ones; got {order!r}.")
+    if blended and len(orders) == 1:
+        raise ValueError("blend needs two orders to blend, such as order=(1, 2).")
+    if not multi_indices(grid, max(orders)):
+        raise ValueError(
+            f"A grid of shape {grid} is too small for differences of order {max(orders)}."
+        )
+    return orders
+
+
+def _mix(channels: Any) -> Tensor:
+    if channels is None or isinstance(channels, int | np.integer):
+        return torch.eye(as_shape(1 if channels is None else channels, "channels")[0], dtype=FLOAT)
+    mix = as_constant(channels, "channels")
+    if mix.dim() != 2 or not len(mix) == mix.shape[1] == torch.linalg.matrix_rank(mix):
+        raise ValueError("channels must be their number, or a square invertible matrix.")
+    return mix

@@ -1,0 +1,154 @@
+"""Pictures and scans as they come."""
+
+from __future__ import annotations
+
+import math
+import os
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from ..distributions import ImageField
+from ..operators import Convolution, as_operator
+from ..operators._psf import psf_center, psf_profiles
+from ._common import Family, family, gain, positive, scale_site, trailing
+from ._picture import Picture, read_picture, read_psf
+
+_CAUTION = float(os.environ.get("C", 0.01))
+_RESTRAINT = float(
+    os.environ.get("R", 0.01)
+)  # the blend's prior counts as this many observations per pixel
+
+
+class Restoration:
+    """Denoising, inpainting, deblurring, super-resolution, CT and MRI, with nothing to tune.
+
+    Call it as `model(y, mask=None)`, where `mask` is True at the data that were seen. `y` may have
+    any dtype, units and offset, and NaN where it is masked. Colour channels come last or first,
+    and the mask may leave them out.
+
+    The prior is an `ImageField` that learns its blend of first and second differences, which
+    `summary()` reports. Its sites are `"scale"`, `"blend"` and, with channels, `"colour"`: the size
+    of the differences in colour relative to those in brightness. The picture is `"x"` and the noise
+    level `"noise"`. Where the unknown has a margin or channels it is the site `"scene"`, channels
+    first, and `"x"` is its part that lies over the data, with the channels where `y` has them.
+
+    Args:
+        psf: The blur, which is scaled to sum to one. `"x"` has the shape of `y`, and the margin
+            beyond the frame is estimated too.
+        operator: Any other forward operator, such as `ParallelBeam`, `Binning` or `Fourier`.
+            `"x"` has its input shape. Given both, the blur comes first.
+        center: The PSF's centre; see `Convolution`.
+        noise: The noise's scale, if known.
+        likelihood: The family of the noise, as for `Deblurring`; `"student_t"` ignores outliers.
+        order: The order of the differences, or two orders to blend.
+        nonnegative: Restrict the picture to be non-negative.
+        channel_axis: The axis of `y` that holds channels, or None for none. `"auto"` takes the one
+            that the PSF or the operator leaves over; without either, a last or else a first axis
+            of at most four entries among three or more.
+    """
+
+    def __init__(
+        self,
+        psf: Any = None,
+        operator: Any = None,
+        *,
+        center: Any = None,
+        noise: float | None = None,
+        likelihood: str | Family = "normal",
+        order: int | tuple[int, int] = (1, 2),
+        nonnegative: bool = False,
+        channel_axis: int | str | None = "auto",
+    ) -> None:
+        self.psf = None if psf is None else read_psf(psf)
+        self.operator = None if operator is None else as_operator(operator)
+        if self.psf is None and center is not None:
+            raise ValueError(
+                "center is the PSF's; pass psf= too, or give ParallelBeam its center=."
+            )
+        self._center = None if self.psf is None else psf_center(psf_profiles(self.psf), center)
+        self._gain = 1.0 if self.operator is None else gain(self.operator)
+        self._noise, self._likelihood = positive(noise, "noise"), family(likelihood, "likelihood")
+        self._order, self._nonnegative, self._channel_axis = order, nonnegative, channel_axis
+        self._complex = self.operator is not None and self.operator.is_complex
+        if self._complex and nonnegative:
+            raise ValueError("nonnegative=True makes no sense for a complex picture; drop it.")
+        self._blurs: dict[tuple[int, ...], Convolution] = {}
+
+    def _blur(self, grid: tuple[int, ...]) -> Convolution:
+        if grid not in self._blurs:
+            self._blurs[grid] = Convolution(self.psf, grid, "open", self._center)
+        return self._blurs[grid]
+
+    def _noise_level(self, picture: Picture) -> Tensor:
+        """Fine texture and noise look alike. Where the data cannot tell, the prior says noise."""
+        if self._noise is not None:
+            return torch.full_like(picture.size, self._noise)
+        count = picture.size.new_tensor(1 + _CAUTION * picture.count)
+        return pyro.sample("noise", dist.Gamma(count, count / picture.size))
+
+    def _prior(self, picture: Picture, grid: tuple[int, ...], channels: int | None) -> ImageField:
+        scale = scale_site("scale", None, picture.size / self._gain)
+        blend = relative = None
+        if not isinstance(self._order, int) and len(self._order) == 2:
+            count = picture.size.new_tensor(2 + _RESTRAINT * math.prod(grid) * (channels or 1))
+            blend = pyro.sample("blend", dist.Beta(count, count))
+        mix: Any = channels
+        if channels and channels > 1 and not self._complex:
+            colour = pyro.sample("colour", dist.LogNormal(picture.size.new_zeros(()), 2.0))
+            relative = torch.stack([torch.ones_like(colour), *[colour] * (channels - 1)], -1)
+            mix = _brightness_and_colour(channels)
+        return ImageField(
+            grid,
+            scale,
+            self._order,
+            blend=blend,
+            channels=mix,
+            channel_scale=relative,
+            nonnegative=self._nonnegative,
+        )
+
+    def __call__(self, y: Any = None, mask: Any = None) -> Tensor:
+        operator = self.operator
+        dims = None if self.psf is None else self.psf.dim()
+        picture = read_picture(y, mask, operator, dims, self._channel_axis)
+        if self._noise is None:
+            picture.require_variation()
+        grid = picture.grid if operator is None else operator.input_shape
+        channels, axis = picture.channels, picture.axis
+        if self._complex:  # the real and imaginary parts share their edges, as channels do
+            grid, channels, axis = grid[:-1], 2, -1
+        blur = None if self.psf is None else self._blur(grid)
+
+        noise = self._noise_level(picture)
+        field = self._prior(picture, grid if blur is None else blur.input_shape, channels)
+        x = scene = pyro.sample("x" if blur is None and not channels else "scene", field)
+
+        def arranged(array: Tensor, dims: int) -> Tensor:
+            """The channels moved from before the last `dims` axes to where the user has them."""
+            return array if axis is None else array.movedim(-1 - dims, axis % (dims + 1) - dims - 1)
+
+        if blur is not None or channels:
+            with poutine.infer_config(config_fn=lambda site: {"include_in_draws": True}):
+                shown = arranged(scene if blur is None else blur.crop(scene), len(grid))
+                pyro.deterministic("x", shown, event_dim=field.event_dim)
+        x = scene if blur is None else blur @ scene
+        if operator is None:
+            mean = arranged(x, len(grid))
+        elif self._complex:
+            mean = operator @ arranged(x, len(grid))
+        else:
+            mean = arranged(operator @ x, len(operator.output_shape))
+        data = picture.data
+        return data.observe(self._likelihood(mean, trailing(noise, data.values.dim())))
+
+
+def _brightness_and_colour(channels: int) -> Tensor:
+    """Orthonormal rows: the channels' mean, then contrasts between them."""
+    k = torch.arange(channels, dtype=torch.float64)
+    rows = torch.cos(math.pi * k[:, None] * (k + 0.5) / channels)
+    return rows / rows.norm(dim=1, keepdim=True)

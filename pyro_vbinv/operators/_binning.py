@@ -1,0 +1,29 @@
+"""Coarser pixels, for super-resolution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._arrays import as_shape
+from ._matrices import Separable
+
+
+class Binning(Separable):
+    """The means over blocks of pixels, as a coarser sensor records them.
+
+    Args:
+        shape: The fine grid.
+        factor: A block's side, or one for each axis. It must divide the grid.
+    """
+
+    def __init__(self, shape: int | Sequence[int], factor: int | Sequence[int]) -> None:
+        grid, sides = as_shape(shape), as_shape(factor, "factor")
+        sides = sides * len(grid) if len(sides) == 1 else sides
+        if len(sides) != len(grid) or any(size % side for size, side in zip(grid, sides)):
+            raise ValueError(f"factor must divide each side of the grid {grid}; got {factor!r}.")
+        super().__init__(
+            [sp.kron(sp.identity(n // k), np.full((1, k), 1 / k)) for n, k in zip(grid, sides)]
+        )
