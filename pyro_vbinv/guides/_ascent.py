@@ -98,8 +98,8 @@ class Ascent:
             if point is not None:
                 self._adapt_damping(image - point)
                 self.history.record(point, image)
-            if accelerate and last.change < self.settled:
-                outcome = self._extrapolate(plain, image)
+                if accelerate and last.change < self.settled:
+                    outcome = self._extrapolate(plain, point, image)
         if outcome is None:
             proposal, outcome, length = self._damped(plain, first)
             if not first and (accelerate or not graph.conjugate):
@@ -167,7 +167,7 @@ class Ascent:
             self.damping = min(1.0, max(self.damping * factor, 1e-3))
 
     def _extrapolate(
-        self, plain: Proposal, image: Tensor
+        self, plain: Proposal, start: Tensor, image: Tensor
     ) -> tuple[Beliefs, float, Mapping[Linear, Tensor]] | None:
         if self.pause:
             self.pause -= 1
@@ -176,6 +176,8 @@ class Ascent:
         if correction is None:
             return None
         point = image + correction.clamp(-self.reach, self.reach)
+        if not self.monotone and self._retreats(start, point, image):
+            return None
         try:
             outcome = self._evaluate(self._decode(plain, point))
         except (Breakdown, FloatingPointError, UnidentifiedError):
@@ -187,6 +189,10 @@ class Ascent:
         self.failures += 1
         self.reach, self.pause = self.reach / 2, min(self.failures - 1, 4)
         return None
+
+    def _retreats(self, start: Tensor, point: Tensor, image: Tensor) -> bool:
+        """Whether `point` lies against the last sweep's direction, as a saddle of the bound does."""
+        return float(self.graph.group.sum((point - start) @ (image - start))) < 0
 
     def _moving_blocks(self) -> list[int]:
         """The blocks whose last mean affects the next; one exact Newton step forgets it."""

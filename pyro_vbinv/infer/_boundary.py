@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -17,7 +16,8 @@ from ..solvers._cg import conjugate_gradients
 from ..solvers._contract import System
 from ..solvers._preconditioner import Preconditioner, stencil_spectrum
 
-_RATIO = 2.0  # the edge's misfit over the interior's, beyond which the boundary is blamed
+_RATIO = 1.4  # the edge's misfit over the interior's, beyond which the boundary is blamed
+_INTERIOR = 200  # in a smaller interior, the picture's own structure may all lie near the edge
 _STEPS = 40
 
 
@@ -31,8 +31,6 @@ def boundary_notes(fit: Fit) -> Iterator[str]:
             if edge is None or block.point or block.box is not None:
                 continue
             ratio, error = _edge_ratio(fit, index, block, i, edge)
-            if os.environ.get("B"):
-                print("ratio", ratio, error)
             if math.log(max(ratio, 1.0)) > max(math.log(_RATIO), 4 * error):
                 yield (
                     f"The blur's boundary does not suit site '{fragment.site}': data near the edge "
@@ -58,7 +56,7 @@ def _edge_ratio(
         energies.append(torch.where(message.weight > 0, slopes[-1].square() / message.curvature, 0))
     seen = sum(int((w > 0).sum()) for w, rows in zip(weights, system.rows) if rows.data)
     dropped = int((edge & (weights[which] > 0)).sum())
-    if not 0 < dropped < seen:
+    if not dropped or seen - dropped < min(3 * dropped, _INTERIOR):
         return 1.0, math.inf
     weights[which] = weights[which] * ~edge
     reduced = System([replace(rows, pool=None) for rows in system.rows], system.grid)

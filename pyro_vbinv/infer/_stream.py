@@ -57,7 +57,7 @@ def truncate(stream: Stream, fit: Fit, rank: int) -> Stream:
         pull -= (q.moment(scale, -2) * (data.matrix @ own.mean + data.offset)) @ data.matrix
     sets = [(r, op) for r, op in zip(block.rows, block.operators) if not block.owners[r].observed]
     for rows, operator in sets:
-        weight, shift = messages[rows]
+        weight, shift, _ = messages[rows]
         pull += operator.rmatvec((shift - weight * q.rows(rows).mean)[None])[0]
     prior = System([Rows(operator) for _, operator in sets], (block.size,))
     weights = [messages[rows].weight for rows, _ in sets]

@@ -10,45 +10,88 @@ from torch import Tensor
 
 from ..operators import LinearOperator
 from ..operators._arrays import as_constant, as_pairs, as_tensor, is_complex
-from ._common import Data
+from ._common import Data, trailing
 
 _MOST_CHANNELS = 4
 
 
 class Picture(NamedTuple):
-    """Checked data. `axis` is that of the channels, if any, and `size` the range of the values."""
+    """Checked data. `axis` is that of the channels, if any, and `size` the range of the values.
+
+    Files often repeat a channel, as grey saved in RGB does, or hold a constant one, such as alpha.
+    Those are no further measurements, so they are masked. `sources` gives each channel's number
+    among the others, and `fixed` the value of each constant one, or NaN.
+    """
 
     data: Data
     axis: int | None
     size: Tensor
+    sources: list[int]
+    fixed: Tensor
 
     @property
     def channels(self) -> int | None:
-        return None if self.axis is None else self.data.values.shape[self.axis]
+        """How many distinct ones there are."""
+        return None if self.axis is None else max(self.sources) + 1
 
     @property
     def count(self) -> int:
-        """How many values were seen."""
+        """How many values count."""
         return self.data.values.numel() if self.data.mask is None else int(self.data.mask.sum())
 
     @property
     def grid(self) -> tuple[int, ...]:
         return _without(self.data.values.shape, self.axis)
 
+    def arranged(self, array: Tensor, dims: int) -> Tensor:
+        """From distinct channels before the last `dims` axes to all, where the data have them."""
+        if self.axis is None:
+            return array
+        if self.sources != list(range(len(self.sources))):
+            array = array.index_select(-1 - dims, torch.tensor(self.sources, device=array.device))
+        if self.fixed.isfinite().any():
+            fixed = trailing(self.fixed, dims)
+            array = torch.where(fixed.isnan(), array, fixed.nan_to_num())
+        return array.movedim(-1 - dims, self.axis % (dims + 1) - dims - 1)
+
     def require_variation(self) -> None:
         """Refuse data from which no noise level can be learned."""
-        values, mask = self.data.values, self.data.mask
-        seen = values if mask is None else torch.where(mask, values, torch.nan)
-        rows = seen.reshape(1, -1) if self.axis is None else seen.movedim(self.axis, 0).flatten(1)
-        if self.data.given and all(_range(row[row.isfinite()]) == 0 for row in rows):
+        if self.data.given and not any(_range(v[m]) for v, m in _by_channel(self.data, self.axis)):
             raise ValueError(
                 "The data at site 'y' are constant, so there is nothing to restore and no noise "
                 "level to learn. Check that the picture and its mask were read correctly."
             )
 
 
+def _by_channel(data: Data, axis: int | None) -> list[tuple[Tensor, Tensor]]:
+    """Each channel's values, and which of them were seen."""
+    seen = torch.ones_like(data.values, dtype=torch.bool) if data.mask is None else data.mask
+    if axis is None:
+        return [(data.values, seen)]
+    return list(zip(data.values.unbind(axis), seen.unbind(axis)))
+
+
+def _distinct(data: Data, axis: int, constants: bool) -> tuple[Data, list[int], Tensor]:
+    """Mask the repeated channels and, if `constants`, the constant ones; see `Picture`."""
+    channels, kept, sources = _by_channel(data, axis), list[int](), []
+    if empty := [i for i, (_, seen) in enumerate(channels) if not seen.any()]:
+        raise ValueError(f"Channels {empty} of the data at site 'y' are all masked; drop them.")
+    flat = [constants and not _range(values[seen]) for values, seen in channels]
+    fixed = data.values.new_full((len(channels),), torch.nan)
+    for i, (values, seen) in enumerate(channels):
+        twins = [n for n, k in enumerate(kept) if all(map(torch.equal, channels[k], channels[i]))]
+        if flat[i] and not all(flat):
+            fixed[i], twins = values[seen][0], [0]
+        sources.append(twins[0] if twins else len(kept))
+        kept += [] if twins else [i]
+    if len(kept) < len(channels):
+        mask = torch.stack([seen & (i in kept) for i, (_, seen) in enumerate(channels)], axis)
+        data = data._replace(mask=mask)
+    return data, sources, fixed
+
+
 def _range(values: Tensor) -> Tensor:
-    return values.max() - values.min() if values.numel() else values.sum()
+    return values.max() - values.min()
 
 
 def _without(shape: Any, axis: int | None) -> tuple[int, ...]:
@@ -125,11 +168,13 @@ def read_picture(
         seen = torch.from_numpy(~np.ma.getmaskarray(y))
         used = seen if used is None else used & seen if used.shape == shape else used
     data = Data.of(values, used, tuple(shape))
-    seen = data.values if data.mask is None else data.values[data.mask]
-    if not seen.numel():
+    if not data.values.numel() or (data.mask is not None and not data.mask.any()):
         raise ValueError(
             f"{name} are empty or all masked. mask must be True where y was seen, not where it "
             "is missing."
         )
-    size = _range(seen)
-    return Picture(data, axis, torch.where(size > 0, size, 1.0))
+    sources, fixed = [0], data.values.new_zeros(0)
+    if axis is not None:
+        data, sources, fixed = _distinct(data, axis, constants=operator is None)
+    size = _range(data.values if data.mask is None else data.values[data.mask])
+    return Picture(data, axis, torch.where(size > 0, size, 1.0), sources, fixed)

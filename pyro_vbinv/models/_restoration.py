@@ -110,6 +110,7 @@ class Restoration:
             channels=mix,
             channel_scale=relative,
             nonnegative=self._nonnegative,
+            window=int(os.environ.get('W',3)),
         )
 
     def __call__(self, y: Any = None, mask: Any = None) -> Tensor:
@@ -118,31 +119,30 @@ class Restoration:
         picture = read_picture(y, mask, operator, dims, self._channel_axis)
         if self._noise is None:
             picture.require_variation()
-        grid = picture.grid if operator is None else operator.input_shape
-        channels, axis = picture.channels, picture.axis
+        grid, channels = picture.grid if operator is None else operator.input_shape, picture.channels
         if self._complex:  # the real and imaginary parts share their edges, as channels do
-            grid, channels, axis = grid[:-1], 2, -1
+            grid, channels = grid[:-1], 2
         blur = None if self.psf is None else self._blur(grid)
+
+        def arranged(x: Tensor) -> Tensor:
+            return x.movedim(-1 - len(grid), -1) if self._complex else picture.arranged(x, len(grid))
 
         noise = self._noise_level(picture)
         field = self._prior(picture, grid if blur is None else blur.input_shape, channels)
-        x = scene = pyro.sample("x" if blur is None and not channels else "scene", field)
-
-        def arranged(array: Tensor, dims: int) -> Tensor:
-            """The channels moved from before the last `dims` axes to where the user has them."""
-            return array if axis is None else array.movedim(-1 - dims, axis % (dims + 1) - dims - 1)
-
-        if blur is not None or channels:
-            with poutine.infer_config(config_fn=lambda site: {"include_in_draws": True}):
-                shown = arranged(scene if blur is None else blur.crop(scene), len(grid))
-                pyro.deterministic("x", shown, event_dim=field.event_dim)
-        x = scene if blur is None else blur @ scene
-        if operator is None:
-            mean = arranged(x, len(grid))
-        elif self._complex:
-            mean = operator @ arranged(x, len(grid))
+        if blur is None and not channels:
+            x = pyro.sample("x", field)
         else:
-            mean = arranged(operator @ x, len(operator.output_shape))
+            x = scene = pyro.sample("scene", field)
+            if blur is not None:
+                x, scene = blur @ scene, blur.crop(scene)
+            with poutine.infer_config(config_fn=lambda site: {"include_in_draws": True}):
+                pyro.deterministic("x", arranged(scene), event_dim=field.event_dim)
+        if operator is None:
+            mean = arranged(x)
+        elif self._complex:
+            mean = operator @ arranged(x)
+        else:
+            mean = picture.arranged(operator @ x, len(operator.output_shape))
         data = picture.data
         return data.observe(self._likelihood(mean, trailing(noise, data.values.dim())))
 
