@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint docs bench package
 
 demo: .venv/installed
-	$(BIN)/python models/deblurring.py
+	$(BIN)/python models/photograph.py
 
 test: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal

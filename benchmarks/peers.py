@@ -59,7 +59,16 @@ def bayespy(path: str) -> dict[str, object]:
     }
 
 
+def bm3d(path: str) -> dict[str, object]:
+    """BM3D on each picture, told the true noise level."""
+    from bm3d import bm3d as denoise
+
+    given, start = np.load(path), time.perf_counter()
+    means = [denoise(picture, float(given["noise"])) for picture in given["noisy"]]
+    return {"mean": np.stack(means), "seconds": (time.perf_counter() - start) / len(means)}
+
+
 if __name__ == "__main__":
     case, file = sys.argv[1:]
-    results = {"cuqipy": cuqipy, "bayespy": bayespy}[case](file)
+    results = {"cuqipy": cuqipy, "bayespy": bayespy, "bm3d": bm3d}[case](file)
     np.savez(file, gib=peak_gib(), **results)  # type: ignore[arg-type]

@@ -3,6 +3,7 @@
 import sys
 
 import _large
+import _pictures
 import _regression
 import _small
 
@@ -16,6 +17,8 @@ CASES = [
     _large.cuqipy,
     _large.scaling,
     _regression.streaming,
+    _pictures.photographs,
+    _pictures.colour_photograph,
 ]
 
 if __name__ == "__main__":

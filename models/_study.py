@@ -45,6 +45,11 @@ def coverage(posterior: vb.Posterior, name: str, truth: torch.Tensor) -> float:
     return 100 * float(((low <= truth) & (truth <= high)).double().mean())
 
 
+def psnr(estimate: torch.Tensor, truth: torch.Tensor) -> float:
+    """In decibels, for a picture whose full range is one."""
+    return -10 * float((estimate - truth).square().mean().log10())
+
+
 def table(head: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     """Print a Markdown table."""
     cells = [

@@ -16,7 +16,7 @@ from .infer._extras import require_extra
 from .infer._posterior import Posterior
 from .operators._arrays import as_tensor
 
-__all__ = ["coefficients", "density", "elbo_trace", "image", "signal"]
+__all__ = ["coefficients", "density", "elbo_trace", "image", "residuals", "signal"]
 
 
 def _axes(ax: Any, count: int = 1, size: tuple[float, float] = (6.4, 3.6)) -> Any:
@@ -52,10 +52,13 @@ def image(
     """Panels of the truth and the data, where given, then the mean and the standard deviation.
 
     `index` picks a channel or a slice of the site. The truth and the mean share a colour scale.
+    A last axis of three is shown as RGB, beside the channels' average standard deviation.
     """
-    mean = _moments(posterior, name, 2, index)
+    shape = posterior.mean(name)[index].shape
+    coloured = len(shape) == 3 and shape[-1] == 3
+    mean, std = _moments(posterior, name, 2 + coloured, index), _array(posterior.std(name)[index])
     panels = {k: _array(v) for k, v in {"truth": truth, "data": data}.items() if v is not None}
-    panels |= {"mean": mean, "standard deviation": _array(posterior.std(name)[index])}
+    panels |= {"mean": mean, "standard deviation": std.mean(-1) if coloured else std}
     width = float(np.clip(3 * mean.shape[1] / mean.shape[0], 1.5, 5)) + 1
     axes = _axes(axes, len(panels), (width * len(panels), 3.4))
     if len(axes) != len(panels):
@@ -64,7 +67,10 @@ def image(
     for ax, (title, values) in zip(axes, panels.items()):
         limits = {"vmin": shared.min(), "vmax": shared.max()} if title in ("truth", "mean") else {}
         colours = "magma" if title == "standard deviation" else "gray"
-        ax.figure.colorbar(ax.imshow(values, cmap=colours, **limits), ax=ax, shrink=0.8)
+        if coloured and values.ndim == 3:
+            ax.imshow(((values - shared.min()) / (np.ptp(shared) or 1)).clip(0, 1))
+        else:
+            ax.figure.colorbar(ax.imshow(values, cmap=colours, **limits), ax=ax, shrink=0.8)
         ax.set(title=title, xticks=[], yticks=[])
     return axes
 
@@ -140,6 +146,56 @@ def density(
     ax.set(xlabel=name + str(np.atleast_1d(index).tolist()) * (size > 1), ylabel="density")
     ax.legend(fontsize="small")
     return ax
+
+
+def residuals(
+    posterior: Posterior,
+    name: str | None = None,
+    *,
+    index: Any = ...,
+    axes: Sequence[Any] | None = None,
+) -> Any:
+    """Three panels on a data site: its leave-one-out residuals, their law, and their leverage.
+
+    A sound fit shows no pattern in the first, and follows the line in the second if its noise is
+    normal. The third rings the most influential data. `index` picks a channel or a slice;
+    without it, data of more than two dimensions are averaged over their shortest axes in the first.
+    """
+    checks = posterior.leave_one_out(name)
+    z, seen, leverage, influence = (
+        part[index].cpu().numpy()
+        for part in (checks.standardized, checks.seen, checks.leverage, checks.influence)
+    )
+    axes = _axes(axes, 3, (12, 3.6))
+    if len(axes) != 3:
+        raise ValueError("axes must hold 3 axes.")
+    _residual_map(axes[0], np.atleast_1d(z), np.atleast_1d(seen))
+    z, leverage, top = z[seen], leverage[seen], np.argsort(influence[seen])[-5:]
+    dots = {"ms": 4 if len(z) < 500 else 1.5, "rasterized": True}
+    expected = torch.special.ndtri((torch.arange(len(z)).double() + 0.5) / len(z))
+    axes[1].plot(_array(expected), np.sort(z), ".", **dots)
+    axes[1].axline((0, 0), slope=1, color="k", lw=1)
+    axes[1].set(xlabel="normal quantile", ylabel="standardized residual")
+    axes[2].plot(leverage, z, ".", **dots)
+    axes[2].plot(leverage[top], z[top], "o", color="C3", mfc="none", label="most influential")
+    axes[2].set(xlabel="leverage", ylabel="standardized residual")
+    axes[2].legend(fontsize="small")
+    return axes
+
+
+def _residual_map(ax: Any, z: np.ndarray, seen: np.ndarray) -> None:
+    short = tuple(np.argsort(z.shape)[: max(z.ndim - 2, 0)])
+    counts = seen.sum(short)
+    z = np.where(counts > 0, z.sum(short) / np.sqrt(counts.clip(1)), np.nan).squeeze()
+    if z.ndim == 2:
+        shown = ax.imshow(z, cmap="RdBu_r", vmin=-4, vmax=4, interpolation="nearest")
+        ax.set(facecolor="0.6", aspect="auto" if max(z.shape) > 2 * min(z.shape) else "equal")
+        ax.figure.colorbar(shown, ax=ax, shrink=0.8)
+    else:
+        ax.axhspan(-2, 2, color="0.9")
+        ax.plot(z, ".", ms=4)
+        ax.set_xlabel("datum")
+    ax.set_title("leave-one-out residuals")
 
 
 def elbo_trace(posterior: Posterior, *, ax: Any = None) -> Any:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from typing import Any
 
 import pyro
@@ -18,10 +17,9 @@ from ..operators._psf import psf_center, psf_profiles
 from ._common import Family, family, gain, positive, scale_site, trailing
 from ._picture import Picture, read_picture, read_psf
 
-_CAUTION = float(os.environ.get("C", 0.01))
-_RESTRAINT = float(
-    os.environ.get("R", 0.01)
-)  # the blend's prior counts as this many observations per pixel
+# How many observations, per datum and per pixel, two priors count as. See guides/images.md.
+_CAUTION = 0.01  # against a noise level of zero
+_RESTRAINT = 0.01  # against one order alone
 
 
 class Restoration:
@@ -110,7 +108,9 @@ class Restoration:
             channels=mix,
             channel_scale=relative,
             nonnegative=self._nonnegative,
-            window=int(os.environ.get('W',3)),
+            window=3
+            if len(grid) < 3
+            else 2,  # about nine differences to a group in a picture or a volume
         )
 
     def __call__(self, y: Any = None, mask: Any = None) -> Tensor:
@@ -119,13 +119,18 @@ class Restoration:
         picture = read_picture(y, mask, operator, dims, self._channel_axis)
         if self._noise is None:
             picture.require_variation()
-        grid, channels = picture.grid if operator is None else operator.input_shape, picture.channels
+        grid, channels = (
+            picture.grid if operator is None else operator.input_shape,
+            picture.channels,
+        )
         if self._complex:  # the real and imaginary parts share their edges, as channels do
             grid, channels = grid[:-1], 2
         blur = None if self.psf is None else self._blur(grid)
 
         def arranged(x: Tensor) -> Tensor:
-            return x.movedim(-1 - len(grid), -1) if self._complex else picture.arranged(x, len(grid))
+            return (
+                x.movedim(-1 - len(grid), -1) if self._complex else picture.arranged(x, len(grid))
+            )
 
         noise = self._noise_level(picture)
         field = self._prior(picture, grid if blur is None else blur.input_shape, channels)
