@@ -2,6 +2,7 @@ site_name: pyro-vbinv
 theme: readthedocs
 nav:
   - index.md
+  - pictures.md
   - models.md
   - solvers.md
   - trust.md
@@ -15,11 +16,13 @@ nav:
       - guides/gaussian.md
       - guides/scales.md
       - guides/mixtures.md
+      - guides/images.md
       - guides/collapsed.md
       - guides/poisson.md
       - guides/quadrature.md
       - guides/hyperparameters.md
       - guides/ls-apc.md
+      - guides/leave-one-out.md
       - guides/selection.md
       - guides/acceleration.md
       - guides/sampling.md

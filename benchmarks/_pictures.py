@@ -97,8 +97,9 @@ def _spread(values: np.ndarray, form: str) -> str:
 def photographs() -> None:
     for title, task in TASKS.items():
         ours, theirs = (isolated(_over_pictures, side, task) for side in (_ours, _theirs))
+        gains = ours["psnr"] - theirs["psnr"]
         quality = (
-            f"{ours['psnr'].mean():.2f} dB, over the peer {_spread(ours['psnr'] - theirs['psnr'], '+.2f')}; "
+            f"{ours['psnr'].mean():.2f} dB, over the peer {_spread(gains, '+.2f')}; "
             f"noise over true {_spread(ours['noise'], '.2f')}; "
             f"intervals hold {_spread(ours['coverage'], '.0f')} %"
         )

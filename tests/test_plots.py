@@ -43,3 +43,20 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
         posterior.to_arviz()
     with pytest.raises(ImportError, match=r"pyro-vbinv\[plot\]"):
         vb.plots.elbo_trace(posterior)
+
+
+def test_residuals_and_colour():
+    y, mask = vb.problems.shepp_logan((12, 10)).numpy()[..., None] * [1, 2, 3], np.ones((12, 10))
+    mask[3, 4] = 0
+    posterior = h.fit(vb.models.Restoration(noise=0.1), y + np.random.normal(0, 0.1, y.shape), mask)
+    assert vb.plots.image(posterior, truth=y)[1].images[0].get_array().shape == y.shape
+    z = posterior.leave_one_out().standardized.numpy()
+    pattern, law, _ = vb.plots.residuals(posterior)
+    shown = pattern.images[0].get_array()
+    np.testing.assert_allclose(shown.filled(0), z.sum(-1) / 3**0.5)
+    assert shown.mask.sum() == 1 and shown.mask[3, 4]
+    np.testing.assert_allclose(law.lines[0].get_ydata(), np.sort(z[mask > 0].ravel()))
+    regression = h.fit(h.lasso, *h.regression())
+    drawn = vb.plots.residuals(regression)[0].lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, regression.leave_one_out().standardized)
+    plt.close("all")

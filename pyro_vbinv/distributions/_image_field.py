@@ -156,7 +156,8 @@ def _orders(order: Any, grid: tuple[int, ...], blended: bool) -> tuple[int, ...]
 
 def _mix(channels: Any) -> Tensor:
     if channels is None or isinstance(channels, int | np.integer):
-        return torch.eye(as_shape(1 if channels is None else channels, "channels")[0], dtype=FLOAT)
+        (count,) = as_shape(1 if channels is None else int(channels), "channels")
+        return torch.eye(count, dtype=FLOAT)
     mix = as_constant(channels, "channels")
     if mix.dim() != 2 or not len(mix) == mix.shape[1] == torch.linalg.matrix_rank(mix):
         raise ValueError("channels must be their number, or a square invertible matrix.")

@@ -191,7 +191,7 @@ class Ascent:
         return None
 
     def _retreats(self, start: Tensor, point: Tensor, image: Tensor) -> bool:
-        """Whether `point` lies against the last sweep's direction, as a saddle of the bound does."""
+        """Whether `point` lies against the sweep's direction, as a saddle of the bound does."""
         return float(self.graph.group.sum((point - start) @ (image - start))) < 0
 
     def _moving_blocks(self) -> list[int]:

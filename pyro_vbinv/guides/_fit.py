@@ -129,7 +129,7 @@ def fingerprint(value: Any) -> Any:
         value = (
             value.detach().cpu().double().numpy()
             if value.is_floating_point()
-            else value.cpu().numpy()
+            else value.detach().cpu().resolve_conj().numpy()
         )
     if isinstance(value, Mapping):
         return [(key, fingerprint(item)) for key, item in value.items()]

@@ -47,7 +47,8 @@ class AutoConjugate(AutoGuide):
         bounds: `{site: (low, high)}`, box constraints on a Gaussian site's mean.
         truncation: How to approximate q(x) for non-negative unknowns: `"ep"` (expectation
             propagation) or `"marginal"`, the cruder rule that LS-APC was published with.
-            `"auto"` is `"marginal"` for a `NonNegativeChain` and `"ep"` otherwise.
+            `"auto"` is `"marginal"` for a `NonNegativeChain` and `"ep"` otherwise, but keeps an
+            empty background from inflating the noise level; see guides/ls-apc.md.
     """
 
     def __init__(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -40,7 +42,8 @@ def _load(
     weight, gradient = fragment.messages(q)[0]
     walled = t.low.isfinite()
     height = torch.where(walled, t.mean - t.low, 0.0)
-    pressure = (height * (t.mean - t.loc) / t.scale.square()).clamp(0, 1)
+    # A pixel that the rest of the model puts at the wall, or beyond it, counts in full.
+    pressure = (height * (t.mean - t.loc) / t.scale.square() * (math.pi / 2)).clamp(0, 1)
     lift, pressed = operator.matvec(torch.stack([walled.to(FLOAT), pressure * height]))
     parts = [fragment._counted(part).sum() for part in (gradient * lift, weight * lift.square())]
     slope, curvature = graph.group.sum(torch.stack(parts))

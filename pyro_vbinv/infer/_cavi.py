@@ -124,7 +124,8 @@ class CAVI:
         guide: Its `AutoConjugate`.
         max_iter: The most sweeps in one `run`.
         tol: Bounds the relative change of the mean and of the global scales in a sweep. The
-            default is 1e-6, or 1e-3 with the `iterative` solver; under an `ImageField`, 2e-3 or 5e-3.
+            default is 1e-6, or 1e-3 with the `iterative` solver; under an `ImageField`,
+            2e-3 or 5e-3.
         accelerate: Extrapolate between sweeps wherever that raises the bound.
         progress: Show a progress bar.
     """

@@ -35,7 +35,7 @@ class Picture(NamedTuple):
         return None if self.axis is None else max(self.sources) + 1
 
     @property
-    def count(self) -> int:
+    def measurements(self) -> int:
         """How many values count."""
         return self.data.values.numel() if self.data.mask is None else int(self.data.mask.sum())
 
@@ -94,7 +94,7 @@ def _range(values: Tensor) -> Tensor:
     return values.max() - values.min()
 
 
-def _without(shape: Any, axis: int | None) -> tuple[int, ...]:
+def _without(shape: Any, axis: Any) -> tuple[int, ...]:
     return tuple(n for i, n in enumerate(shape) if axis is None or i != axis % len(shape))
 
 

@@ -86,7 +86,7 @@ class Restoration:
         """Fine texture and noise look alike. Where the data cannot tell, the prior says noise."""
         if self._noise is not None:
             return torch.full_like(picture.size, self._noise)
-        count = picture.size.new_tensor(1 + _CAUTION * picture.count)
+        count = picture.size.new_tensor(1 + _CAUTION * picture.measurements)
         return pyro.sample("noise", dist.Gamma(count, count / picture.size))
 
     def _prior(self, picture: Picture, grid: tuple[int, ...], channels: int | None) -> ImageField:

@@ -9,12 +9,14 @@ from ._dense import Dense
 from ._diagonal import Diagonal
 from ._dual import Dual
 from ._iterative import Iterative
+from ._layered import Layers
 from ._low_rank import LowRank
 from ._memory import TooLargeError, budget, require
 from ._sparse import Sparse, SparsePlan
 
 SOLVERS = {kind.name: kind for kind in (Dense, Dual, Sparse, LowRank, Diagonal, Iterative)}
 _SWEEP_FLOPS = 1.5e11  # a few seconds on a laptop
+_LAYERED_FLOPS = 3e10  # where CG has the layered preconditioner, and soon becomes far faster
 _TRIVIAL_FLOPS = 3e7  # less than the analysis of a sparse pattern would cost
 
 
@@ -52,7 +54,7 @@ def choose(system: System, solver: Solver | None) -> Choice:
     costs = {solver: _agreed(solver._cost(system), system) for solver in exact}
     # Work in proportion to the data is unavoidable, and no reason to give up exactness.
     rows = float(system.group.gather(sum(r.operator.shape[0] for r in system.rows)).max())
-    allowed = max(_SWEEP_FLOPS, 2e4 * rows)
+    allowed = max(_SWEEP_FLOPS if Layers.position(system) is None else _LAYERED_FLOPS, 2e4 * rows)
 
     def fitting() -> list[Solver]:
         fit = [s for s, cost in costs.items() if cost.flops <= allowed and cost.memory <= budget()]

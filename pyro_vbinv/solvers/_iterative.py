@@ -62,7 +62,8 @@ class IterativePlan(Plan):
         self.boost = min(16, max(1, 2**13 // system.size))
         self.options, self.probes = options, options.probes * self.boost
         spectra = [stencil_spectrum(rows, system.grid) for rows in system.rows]
-        self.layers = Layers.of(system)
+        index = Layers.position(system)
+        self.layers = None if index is None else Layers(system, index)
         self.spectra = spectra if not self.layers and is_stationary(system, spectra) else None
         if (
             self.layers

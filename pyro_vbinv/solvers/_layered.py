@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,9 +26,11 @@ _SPAN = math.log(1000)  # the most by which neighbouring layers' strengths diffe
 class Layers:
     """What depends on the rows alone. Set `index` of the system holds the differences."""
 
-    def __init__(self, system: System, index: int, differences: Partials) -> None:
+    def __init__(self, system: System, index: int) -> None:
         from scipy.fft import next_fast_len
 
+        differences = system.rows[index].operator
+        assert isinstance(differences, Partials)
         self.system, self.index, self.differences = system, index, differences
         self.grid, self.shape = differences.grid, differences.input_shape
         self.axes = tuple(range(-len(self.grid), 0))
@@ -38,19 +41,18 @@ class Layers:
             i: self.spectrum(rows.operator, 1.0) for i, rows in enumerate(system.rows) if i != index
         }
 
-    @classmethod
-    def of(cls, system: System) -> Layers | None:
-        """None unless the system has such differences."""
-        for i, rows in enumerate(system.rows):
-            if isinstance(rows.operator, Partials):
-                return cls(system, i, rows.operator)
-        return None
+    @staticmethod
+    def position(system: System) -> int | None:
+        """Which set of rows holds such differences, if any does."""
+        return next(
+            (i for i, r in enumerate(system.rows) if isinstance(r.operator, Partials)), None
+        )
 
     def spectrum(self, operator: LinearOperator, weight: Tensor | float) -> Tensor:
         """Of Aᵀ diag(weight) A at the central pixel, for each combination; its mean is one."""
         centre, count = [size // 2 for size in self.grid], len(self.basis)
         impulses = torch.zeros(count, *self.shape, dtype=FLOAT)
-        impulses[(..., *centre)] = self.basis
+        impulses.flatten(2)[..., np.ravel_multi_index(centre, self.grid)] = self.basis
         images = operator.rmatvec(operator.matvec(impulses.flatten(1)) * weight)
         stencils = torch.einsum("kc,kcp->kp", self.basis, images.reshape(count, count, -1))
         spectra = torch.stack(
@@ -100,7 +102,7 @@ class Layered:
         spectrum = torch.fft.rfftn(x, layers.torus, layers.axes)
         torch.view_as_real(spectrum).mul_(gain[..., None])
         x = torch.fft.irfftn(spectrum, layers.torus, layers.axes)
-        x = x[(..., *map(slice, layers.grid))].flatten(2)
+        x = x[tuple(map(slice, (len(x), *layers.shape)))].flatten(2)
         return (basis.T @ x if len(basis) > 1 else x).flatten(1)
 
     def __call__(self, residual: Tensor) -> Tensor:

@@ -84,9 +84,9 @@ def check_real(name: str, distribution: Any) -> None:
         isinstance(value, Tensor) and value.is_complex() for value in vars(distribution).values()
     ):
         raise NotConjugateError(
-            f"Site '{name}' gives a {type(distribution).__name__} a complex parameter, so it has no "
-            "density. Use vb.distributions.ComplexNormal, or take torch.view_as_real of both the "
-            "mean and the data."
+            f"Site '{name}' gives a {type(distribution).__name__} a complex parameter, so it has "
+            "no density. Use vb.distributions.ComplexNormal, or take torch.view_as_real of both "
+            "the mean and the data."
         )
 
 

@@ -27,7 +27,7 @@ _COPIES = (
 )
 _SUMS = {"add": 1, "radd": 1, "sub": -1, "subtract": -1, "rsub": -1}
 _FACTORS = PRODUCTS | {"mul", "rmul", "multiply"}
-_FIRST = {name: 0 for name in ("div", "divide", "true_divide", "truediv", "polar")}
+_FIRST = dict.fromkeys(("div", "divide", "true_divide", "truediv"), 0)
 _REMEDY = (
     "Keep to linear operations on complex values: a magnitude, a phase or a product of two "
     "unknowns is not. Fit this model with SVI or NUTS."
@@ -47,6 +47,8 @@ def derive_complex(call: Call, result: Tensor) -> Form:
             a, b = call.args[::-1] if name == "rsub" else call.args
             b = b * call.kwargs["alpha"] if "alpha" in call.kwargs else b
             form = (_pairs(a) + _SUMS[name] * _pairs(b)).form
+        elif name == "polar" and len(call.args) == 2:  # autograd takes its slope at zero for zero
+            return (call.args[0] * torch.exp(1j * call.args[1])).form
         elif (split := without_bias(call)) is not None:
             return split
         elif name in _COPIES or _is_linear(call):

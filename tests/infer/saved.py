@@ -11,7 +11,7 @@ from pyro_vbinv.infer._archive import VERSION
 from pyro_vbinv.operators._arrays import fixed_noise as noise
 
 FIXTURES = Path(__file__).parent / "fixtures"
-K = vb.operators.Convolution(noise(2, 2).abs(), (4, 3), "reflect")
+K = vb.operators.Convolution(noise(2, 2).abs(), (4, 3), "reflect", center=1)
 L = vb.operators.Differences((4, 3))
 
 
@@ -28,6 +28,19 @@ def everything():
     pyro.sample("y", dist.StudentT(df, mean, sigma).to_event(2), obs=3 * noise(4, 3, seed=1))
     c = pyro.sample("c", dist.HalfNormal(width).expand([3]).to_event(1))
     pyro.sample("z", dist.Normal(noise(5, 3) @ c, 0.3).to_event(1), obs=noise(5, 3).sum(1))
+    picture()
+
+
+def picture():
+    field = vb.distributions.ImageField((4, 4), 1.0, (1, 2), power=1, channels=[[1, 1], [1, -1]])
+    blur = vb.operators.Convolution(noise(2, 2).abs(), (3, 3), "open", center=0)
+    scene = pyro.sample("scene", field)
+    with pyro.poutine.infer_config(config_fn=lambda site: {"include_in_draws": True}):
+        pyro.deterministic("frame", blur.crop(scene))
+    coils = torch.view_as_complex(noise(2, 3, 3, 2))
+    k = vb.operators.Fourier((3, 3), coils=coils) @ torch.complex(*(blur @ scene))
+    data = torch.view_as_complex(noise(2, 9, 2, seed=2))
+    pyro.sample("k", vb.distributions.ComplexNormal(k, 0.3).to_event(2), obs=data)
 
 
 def fit(solver):

@@ -37,6 +37,18 @@ def test_files_of_every_release_open_whole(path):
     h.assert_near(posterior.sample(4000)["x"].std(0), expected["x"][1], 0.06)
 
 
+def test_checks_come_with_files_from_version_2_on():
+    old, new = (vb.Posterior.load(saved.FIXTURES / f"posterior-v{n}.npz") for n in (1, 2))
+    with pytest.raises(ValueError, match="version 1.*fit again"):
+        old.leave_one_out()
+    fresh = saved.fit("sparse")
+    for name in ("y", "z", "k"):
+        h.assert_near(
+            new.leave_one_out(name).log_density, fresh.leave_one_out(name).log_density, 1e-2
+        )
+    h.assert_near(new.sample(4000)["frame"].std(0), fresh.std("frame"), 0.06)
+
+
 def test_a_loaded_posterior_warm_starts(tmp_path):
     problem = h.phantom()
     model = vb.models.Deblurring(problem.operator)

@@ -32,6 +32,16 @@ def stiffness(power: float, count: int) -> float:
     return half * math.exp((math.lgamma(half) - math.lgamma(half + h)) / h)
 
 
+def _trailing(value: Tensor, dims: int) -> Tensor:
+    return value.reshape(value.shape + (1,) * dims)
+
+
+def _corner(site: Site, dims: int) -> Site:
+    """The site cut down to its first element along the last `dims` axes."""
+    first: Any = (..., *[slice(1)] * dims)
+    return replace(site, value=site.value[first])
+
+
 class _Groups(NamedTuple):
     """What the bound needs of q(x), for each field."""
 
@@ -56,21 +66,14 @@ class Image(Fragment):
             raise site.refusal("it is masked in part", "Sample only the fields that you need.")
         d = site.distribution
         self.groups, self.power, self.operator = d._groups, d.power, d._groups.operator
-        event: Any = (..., *[None] * len(d.event_shape))
-        pixel: Any = (..., *[None] * self.groups.dims)
         self.fields, self.channels = self.size // self.operator.shape[1], len(self.operator.mix)
-        relative = (
-            d.channel_scale[pixel]
-            if len(d.event_shape) > self.groups.dims
-            else d.channel_scale[..., 0][pixel]
-        )
-        # One element stands for each field, or for each of its channels.
-        corner = (..., *[slice(1)] * self.groups.dims)
-        channels = replace(site, value=site.value[corner])
-        fields = replace(site, value=site.value[(..., *[slice(1)] * len(d.event_shape))])
-        self.scale, self.relative = fields.scale(d.scale[event]), channels.scale(relative)
-        self.scales = site.scale(d.scale[event]), site.scale(relative, "its channel_scale")
-        self.parameters = [fields.parameter(d.blend[event], "its blend")]
+        events, dims = len(d.event_shape), self.groups.dims
+        relative = _trailing(d.channel_scale if events > dims else d.channel_scale[..., 0], dims)
+        scale, fields = _trailing(d.scale, events), _corner(site, events)
+        # Each scale twice: by field or channel to be read, and by pixel to be spoken to.
+        self.scale, self.relative = fields.scale(scale), _corner(site, dims).scale(relative)
+        self.scales = site.scale(scale), site.scale(relative)
+        self.parameters = [fields.parameter(_trailing(d.blend, events), "its blend")]
         rows = d._differences(site.value)
         self.rows = (replace(site, value=rows).rows(rows),)
         bands = len(self.operator.bands) // len(self.groups.orders)
@@ -134,7 +137,7 @@ class Image(Fragment):
     def _weights(self, q: Beliefs) -> Tensor:
         """The rows' weights before each is multiplied by its channel's precision."""
         counts = self._coefficients(q)[0] * q.moment(self.scale, -self.power).reshape(-1, 1)
-        counts = (self.operator.rank * counts)[(..., *[None] * self.groups.dims)]
+        counts = _trailing(self.operator.rank * counts, self.groups.dims)
         return self.groups.spread(self._groups(q).slopes * counts).unsqueeze(2)
 
     def bound(self, q: Beliefs) -> Tensor:
