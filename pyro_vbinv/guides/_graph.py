@@ -98,6 +98,12 @@ class FactorGraph:
                 "keep their values.",
                 stacklevel=2,
             )
+        for f in self.fragments:
+            if not f._has_mode and f.site in self.latents and self.is_point(f.site):
+                raise NotConjugateError(
+                    f"Site '{f.site}' cannot be held at a point, as MAP and Gibbs would hold it: "
+                    "its prior has a pole wherever it is flat. Use CAVI or NUTS, or power=1."
+                )
         for name, latent in self.latents.items():
             scalar = latent.support
             while hasattr(scalar, "base_constraint"):

@@ -98,6 +98,13 @@ def _without(shape: Any, axis: Any) -> tuple[int, ...]:
     return tuple(n for i, n in enumerate(shape) if axis is None or i != axis % len(shape))
 
 
+def _wide_enough(values: Tensor) -> Tensor:
+    """In float32 at least, and in float64 where a density's squares would leave that range."""
+    size = float(values.abs().max())
+    least = torch.float32 if size == 0 or 1e-12 < size < 1e12 else torch.float64
+    return values.to(torch.promote_types(values.dtype, least))
+
+
 def read_psf(psf: Any) -> Tensor:
     """The PSF scaled to sum to one, so that the picture keeps the data's units."""
     if isinstance(psf, LinearOperator):
@@ -112,9 +119,9 @@ def read_psf(psf: Any) -> Tensor:
 
 
 def _channel_axis(
-    shape: tuple[int, ...], expected: tuple[int, ...] | None, dims: int | None, choice: Any
+    shape: tuple[int, ...], expected: tuple[int, ...] | None, psf: tuple[int, ...], choice: Any
 ) -> int | None:
-    """`expected` is the shape without channels, and `dims` its length, where they are known."""
+    """`expected` is the shape without channels, where it is known; `psf` may be empty."""
     if (
         choice is None
         or isinstance(choice, int | np.integer)
@@ -127,13 +134,15 @@ def _channel_axis(
         candidates = [None, -1, 0]
     else:
         few = [axis for axis in (-1, 0) if shape and shape[axis] <= _MOST_CHANNELS]
-        candidates = [None, *few] if dims or len(shape) < 3 else [*few, None]
+        candidates = [None, *few] if len(shape) < 3 else [*few, None]
     for axis in candidates:
         grid = _without(shape, axis)
-        if grid == expected or (expected is None and grid and dims in (None, len(grid))):
+        # As for SciPy, the PSF may have an axis of one entry where the channels are.
+        blurred = len(psf) - (axis is not None and len(psf) == len(shape) > 2 and psf[axis] == 1)
+        if grid == expected or (expected is None and grid and blurred in (0, len(grid))):
             return axis if axis is None else -1 if axis == len(shape) - 1 else int(axis)
     wanted = f"the operator's output shape {expected}" if expected else "an array"
-    wanted = f"the PSF's {dims} dimensions" if dims and not expected else wanted
+    wanted = f"the PSF's {len(psf)} dimensions" if psf and not expected else wanted
     raise ValueError(
         f"The data at site 'y' have shape {shape}; expected {wanted}, with any colour channels "
         "first or last. For other channels or a stack, state channel_axis=."
@@ -148,9 +157,9 @@ def _read_mask(mask: Any, shape: torch.Size, axis: int | None) -> Tensor:
 
 
 def read_picture(
-    y: Any, mask: Any, operator: LinearOperator | None, dims: int | None, channel_axis: Any
+    y: Any, mask: Any, operator: LinearOperator | None, psf: tuple[int, ...], channel_axis: Any
 ) -> Picture:
-    """`dims` is the PSF's number of dimensions, if there is one."""
+    """`psf` is the PSF's shape, or empty."""
     name, paired = "The data at site 'y'", operator is not None and operator.is_complex
     if y is None and operator is None:
         raise ValueError("Without an operator the picture's shape comes from y; pass the data.")
@@ -162,7 +171,7 @@ def read_picture(
     values = None if y is None else as_pairs(y, name) if is_complex(y) else as_tensor(y, name)
     expected = None if operator is None else operator.output_shape
     shape = torch.Size(expected or ()) if values is None else values.shape
-    axis = _channel_axis(tuple(shape), expected, dims, None if paired else channel_axis)
+    axis = _channel_axis(tuple(shape), expected, psf, None if paired else channel_axis)
     used = None if mask is None else _read_mask(mask, shape, -1 if paired else axis)
     if isinstance(y, np.ma.MaskedArray) and not paired:
         seen = torch.from_numpy(~np.ma.getmaskarray(y))
@@ -173,6 +182,7 @@ def read_picture(
             f"{name} are empty or all masked. mask must be True where y was seen, not where it "
             "is missing."
         )
+    data = data._replace(values=_wide_enough(data.values))
     sources, fixed = [0], data.values.new_zeros(0)
     if axis is not None:
         data, sources, fixed = _distinct(data, axis, constants=operator is None)

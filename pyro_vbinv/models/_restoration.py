@@ -77,9 +77,15 @@ class Restoration:
             raise ValueError("nonnegative=True makes no sense for a complex picture; drop it.")
         self._blurs: dict[tuple[int, ...], Convolution] = {}
 
-    def _blur(self, grid: tuple[int, ...]) -> Convolution:
+    def _blur(self, grid: tuple[int, ...], axis: int | None) -> Convolution | None:
+        if self.psf is None or self._center is None:
+            return None
         if grid not in self._blurs:
-            self._blurs[grid] = Convolution(self.psf, grid, "open", self._center)
+            psf, center = self.psf, list(self._center)
+            if axis is not None and psf.dim() == len(grid) + 1 and psf.shape[axis] == 1:
+                psf = psf.squeeze(axis)
+                del center[axis]
+            self._blurs[grid] = Convolution(psf, grid, "open", center)
         return self._blurs[grid]
 
     def _noise_level(self, picture: Picture) -> Tensor:
@@ -108,29 +114,25 @@ class Restoration:
             channels=mix,
             channel_scale=relative,
             nonnegative=self._nonnegative,
-            window=3
-            if len(grid) < 3
-            else 2,  # about nine differences to a group in a picture or a volume
+            window=3 if len(grid) < 3 else 2,
         )
 
     def __call__(self, y: Any = None, mask: Any = None) -> Tensor:
         operator = self.operator
-        dims = None if self.psf is None else self.psf.dim()
-        picture = read_picture(y, mask, operator, dims, self._channel_axis)
+        psf = () if self.psf is None else tuple(self.psf.shape)
+        picture = read_picture(y, mask, operator, psf, self._channel_axis)
         if self._noise is None:
             picture.require_variation()
-        grid, channels = (
-            picture.grid if operator is None else operator.input_shape,
-            picture.channels,
-        )
+        grid = picture.grid if operator is None else operator.input_shape
+        channels = picture.channels
         if self._complex:  # the real and imaginary parts share their edges, as channels do
             grid, channels = grid[:-1], 2
-        blur = None if self.psf is None else self._blur(grid)
+        blur = self._blur(grid, picture.axis)
 
         def arranged(x: Tensor) -> Tensor:
-            return (
-                x.movedim(-1 - len(grid), -1) if self._complex else picture.arranged(x, len(grid))
-            )
+            if self._complex:
+                return x.movedim(-1 - len(grid), -1)
+            return picture.arranged(x, len(grid))
 
         noise = self._noise_level(picture)
         field = self._prior(picture, grid if blur is None else blur.input_shape, channels)

@@ -12,6 +12,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from pyro.infer import NUTS
+from skimage.restoration import denoise_tv_chambolle
 
 import pyro_vbinv as vb
 from pyro_vbinv.distributions import ImageField
@@ -236,6 +237,17 @@ def test_beside_another_unknown_and_under_counts(solver):
     assert (posterior.mean("x") - rate.log()).norm() < 0.95 * (counts / rate).log().norm()
     if solver == "sparse":
         h.assert_rises(posterior)
+
+
+def test_map_finds_the_total_variation_mode_and_refuses_a_pole():
+    def model(power):
+        field = ImageField(SHAPE, 0.2, 1, power=power, window=1, isotropic=True)
+        pyro.sample("y", dist.Normal(pyro.sample("x", field), 0.1).to_event(2), obs=Y)
+
+    expected = denoise_tv_chambolle(Y.numpy(), 0.1**2 / 0.2, eps=0, max_num_iter=5000)
+    h.assert_near(vb.MAP(model, tol=1e-7, progress=False).run(1.0)["x"], expected, 1e-3)
+    with pytest.raises(vb.NotConjugateError, match="'x'.*power=1"):
+        vb.MAP(model).run(0.5)
 
 
 def test_a_flat_image_has_a_finite_density_and_gradient(float32):

@@ -60,6 +60,7 @@ class Fragment(ABC):
     _rugged = False  # whether it is known to give the bound many optima
     _has_conditionals = False  # whether Gibbs can sample from it
     _has_saddles = False  # whether an extrapolation that the bound cannot check may run to one
+    _has_mode = True  # whether maximising over its own site gives anything of use
     _ignores_level = False  # whether a constant can be added to its site without changing it
     _tolerance = 0.0  # the least default `tol` for a fit that it is part of
 

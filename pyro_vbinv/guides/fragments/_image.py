@@ -78,7 +78,7 @@ class Image(Fragment):
         self.rows = (replace(site, value=rows).rows(rows),)
         bands = len(self.operator.bands) // len(self.groups.orders)
         self._kappa = stiffness(self.power, bands * self.groups.window**self.groups.dims)
-        self._floor = 0.0
+        self._has_mode, self._floor = self.power >= 1, 0.0
         self._cache: tuple[Any, Tensor, _Groups] | None = None
         self.improper = (
             f"ImageField({tuple(site.shape)}, order={self.operator.orders}, power={self.power:g}, "
