@@ -15,15 +15,8 @@ from ._forms import Affine, Complex, Form, Opaque
 from ._linear import LINEAR, ONE_SIDED, PRODUCTS, REARRANGEMENTS, map_affine, silenced, without_bias
 from ._symbolic import CASTS, Call, Symbolic, map_tensors, widen
 
-_COPIES = (
-    REARRANGEMENTS
-    | {"complex", "view_as_complex", "view_as_real", "real", "imag"}
-    | {
-        "conj",
-        "conj_physical",
-        "neg",
-        "negative",
-    }
+_COPIES = REARRANGEMENTS.union(
+    "complex view_as_complex view_as_real real imag conj conj_physical neg negative".split()
 )
 _SUMS = {"add": 1, "radd": 1, "sub": -1, "subtract": -1, "rsub": -1}
 _FACTORS = PRODUCTS | {"mul", "rmul", "multiply"}
