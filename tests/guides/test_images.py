@@ -225,18 +225,19 @@ def test_a_batch_of_fields_is_fitted_as_if_apart():
 
 @pytest.mark.parametrize("solver", ["sparse", "iterative"])
 def test_beside_another_unknown_and_under_counts(solver):
-    rate = 40 * (1 + TRUTH)
-    counts = torch.poisson(rate)
+    rate, gains = 40 * (1 + TRUTH), []
 
-    def model():
+    def model(counts):
         x = pyro.sample("x", ImageField(SHAPE, pyro.sample("scale", dist.LogNormal(-1.0, 1.0))))
         rows = pyro.sample("rows", dist.Normal(torch.zeros(9, 1), 0.02).to_event(2))
         pyro.sample("y", dist.Poisson((x + rows).exp()).to_event(2), obs=counts)
 
-    posterior = h.fit(model, solver=solver)
-    assert (posterior.mean("x") - rate.log()).norm() < 0.95 * (counts / rate).log().norm()
-    if solver == "sparse":
-        h.assert_rises(posterior)
+    for counts in torch.poisson(rate.expand(3, *SHAPE)):  # one draw of 72 counts says little
+        posterior = h.fit(model, counts, solver=solver)
+        gains.append((posterior.mean("x") - rate.log()).norm() / (counts / rate).log().norm())
+        if solver == "sparse":
+            h.assert_rises(posterior)
+    assert np.mean(gains) < 0.95
 
 
 def test_map_finds_the_total_variation_mode_and_refuses_a_pole():
