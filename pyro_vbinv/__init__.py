@@ -7,23 +7,21 @@ import importlib
 from typing import Any
 
 from . import distributions, guides, models, operators, solvers
+from .engine import FitWarning, UnidentifiedError
+from .fitting import (
+    CAVI,
+    MAP,
+    DistributedCAVI,
+    MultiStart,
+    OnlineCAVI,
+    Optima,
+    Ranking,
+    rank_models,
+)
 from .guides import AutoConjugate, register_fragment
-from .guides._block import UnidentifiedError
-from .guides._options import FitWarning
-from .infer._cavi import CAVI
-from .infer._compare import Comparison, compare
-from .infer._distributed import DistributedCAVI
-from .infer._functional import Functional, Prediction
-from .infer._gibbs import Gibbs
-from .infer._guided_nuts import GuidedNUTS
-from .infer._importance import IndependenceMH, pareto_k
-from .infer._leave_one_out import LeaveOneOut
-from .infer._map import MAP
-from .infer._online import OnlineCAVI
-from .infer._posterior import Posterior
-from .infer._ranking import Ranking, rank_models
-from .infer._selection import MultiStart, Optima
-from .tracing._forms import NotConjugateError
+from .mcmc import Comparison, Gibbs, GuidedNUTS, IndependenceMH, compare, pareto_k
+from .posterior import Functional, LeaveOneOut, Posterior, Prediction
+from .tracing import NotConjugateError
 
 __version__ = "0.1.0"
 __all__ = [

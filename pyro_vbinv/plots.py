@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from .infer._compare import chains_of
-from .infer._extras import require_extra
-from .infer._posterior import Posterior
-from .operators._arrays import as_tensor
+from .mcmc import chains_of
+from .operators import as_tensor
+from .posterior import Posterior, contents, require_extra
 
 __all__ = ["coefficients", "density", "elbo_trace", "image", "residuals", "signal"]
 
@@ -135,10 +134,10 @@ def density(
     if numbers.numel() != 1:
         raise ValueError(f"index must pick one element of site '{name}'; got {index!r}.")
     draws, ax = chains_of(posterior, mcmc_or_samples)[name][..., int(numbers)].flatten(), _axes(ax)
-    ends = posterior._q.quantiles(name, [0.001, 0.999])[:, int(numbers)]
+    ends = contents(posterior).q.quantiles(name, [0.001, 0.999])[:, int(numbers)]
     low, high = min(ends[0], draws.quantile(0.002)), max(ends[1], draws.quantile(0.998))
     grid = torch.linspace(low, high, 200, dtype=draws.dtype)
-    marginals, size = posterior._q.elements(name), posterior.mean(name).numel()
+    marginals, size = contents(posterior).q.elements(name), posterior.mean(name).numel()
     chunks = grid[:, None].split(max(1, 2**20 // size))
     curve = torch.cat([marginals.log_prob(chunk)[:, int(numbers)] for chunk in chunks]).exp()
     ax.hist(_array(draws), 40, (float(low), float(high)), density=True, color="0.8", label="MCMC")

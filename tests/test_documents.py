@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import pyro_vbinv as vb
-from pyro_vbinv.guides.fragments import _base
+from pyro_vbinv.fragments import _registry
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("guides/*.md"))]
@@ -25,7 +25,7 @@ def blocks(page):
 @pytest.fixture(autouse=True)
 def as_a_user(tmp_path, monkeypatch, float32):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_base, "_REGISTRY", dict(_base._REGISTRY))
+    monkeypatch.setattr(_registry, "_REGISTRY", dict(_registry._REGISTRY))
     plt.switch_backend("agg")
     yield
     plt.close("all")

@@ -2,17 +2,22 @@
 
 from ._chain import NonNegativeChain
 from ._complex import ComplexNormal
-from ._gaussian import PrecisionNormal
+from ._gaussian import PrecisionNormal, TruncatedCopula
 from ._hyperbolic import GeneralizedHyperbolic, Hyperbolic, NormalGamma, NormalInverseGaussian
 from ._image_field import ImageField
-from ._markov_field import MarkovField
+from ._markov_field import MarkovField, parameter_dtype
 from ._positive import (
     BetaPrime,
     GeneralizedInverseGaussian,
     InverseChi2,
     InverseGaussian,
     JeffreysScale,
+    check_proper,
+    gig_mode,
+    sample_gig,
+    sample_inverse_gaussian,
 )
+from ._scalar import standard_gamma
 from ._shrinkage import (
     ElasticNet,
     GeneralizedDoublePareto,
@@ -21,6 +26,20 @@ from ._shrinkage import (
     NormalExponentialGamma,
 )
 from ._skew import SkewNormal, SkewStudentT
+from ._special import (
+    LOG_2PI,
+    exp1_remainder,
+    gig_log_mean,
+    gig_moment,
+    hermite,
+    legendre,
+    log_cylinder,
+    log_gig_integral,
+    normal_pdf,
+    student_log_pdf,
+    via_scipy,
+)
+from ._tabulated import Bounds, Table, tabulate
 from ._truncated import TruncatedNormal
 
 __all__ = [

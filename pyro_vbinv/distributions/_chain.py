@@ -10,7 +10,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..operators._arrays import broadcast_shapes
+from ..operators import broadcast_shapes
 from ._special import LOG_2PI
 from ._truncated import TruncatedNormal
 

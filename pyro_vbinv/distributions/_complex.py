@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..operators._arrays import as_pairs, broadcast_shapes, from_pairs
+from ..operators import as_pairs, broadcast_shapes, from_pairs
 from ._scalar import Parameter
 
 

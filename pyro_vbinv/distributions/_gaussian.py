@@ -12,12 +12,8 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.special import ndtr, ndtri
 
-from ..operators._adapters import matrix_entries
-from ..operators._arrays import FLOAT
-from ..operators._matrices import Matrix
-from ..solvers._contract import Covariance, Rows, System
-from ..solvers._dense import Dense
-from ..solvers._memory import require
+from ..operators import FLOAT, Matrix, matrix_entries
+from ..solvers import Covariance, Dense, Rows, System, require
 from ._special import LOG_2PI
 from ._truncated import TruncatedNormal
 

@@ -12,10 +12,8 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..operators._arrays import FLOAT, as_constant, as_shape, broadcast_shapes
-from ..operators._partials import Partials, multi_indices
-from ..solvers._cg import conjugate_gradients
-from ..solvers._contract import check_count
+from ..operators import FLOAT, Partials, as_constant, as_shape, broadcast_shapes, multi_indices
+from ..solvers import check_count, conjugate_gradients
 from ._neighbourhoods import Neighbourhoods
 from ._scalar import Parameter
 

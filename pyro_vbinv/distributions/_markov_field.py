@@ -11,9 +11,8 @@ from pyro.poutine.runtime import get_plates
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..operators import as_operator
-from ..operators._arrays import broadcast_shapes
-from ..solvers._cg import conjugate_gradients
+from ..operators import as_operator, broadcast_shapes
+from ..solvers import conjugate_gradients
 from ._scalar import Parameter
 
 

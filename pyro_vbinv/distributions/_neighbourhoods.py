@@ -10,8 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators._arrays import FLOAT
-from ..operators._partials import Partials, multiplicity
+from ..operators import FLOAT, Partials, multiplicity
 
 _FREQUENCIES = 4096  # about as many stand for the whole spectrum
 

@@ -12,7 +12,7 @@ import scipy  # loads scipy.special on first use
 import torch
 from torch import Tensor
 
-from ..operators._arrays import FLOAT
+from ..operators import FLOAT
 
 LOG_2PI = math.log(2 * math.pi)
 

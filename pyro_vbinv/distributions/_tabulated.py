@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ..operators._arrays import FLOAT
+from ..operators import FLOAT
 
 _NODES = 97
 _DEPTH = 36.0  # nats below the peak at which a density is cut off

@@ -1,11 +1,18 @@
 """The guide, and what you need to teach it a new distribution. See guides/new-fragment.md."""
 
-from ..tracing._site import Site
-from ._beliefs import Beliefs, Moments
-from ._guide import AutoConjugate
-from .fragments._base import Fragment, Message, Term, register_fragment
-from .fragments._mixture import Mixing, ScaleMixture
-from .fragments._quadrature import Quadrature
+from ..fragments import (
+    Beliefs,
+    Fragment,
+    Message,
+    Mixing,
+    Moments,
+    Quadrature,
+    ScaleMixture,
+    Term,
+    register_fragment,
+)
+from ..tracing import Site
+from ._guide import AutoConjugate, workspace_of
 
 __all__ = [
     "AutoConjugate",

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
 import pyro
@@ -14,18 +13,13 @@ from pyro import poutine
 from pyro.infer.autoguide import AutoGuide
 from torch import Tensor
 
-from ..operators._arrays import broadcast_shapes
-from ..solvers._choice import as_solver
-from ..solvers._contract import Solver
-from ..solvers._group import Group
-from ..tracing._checks import unvalidated
-from ._approximation import Approximation, stand_in
-from ._elementwise import Elementwise
+from ..engine import Breakdown, Fit, FitWarning, Options, Workspace
+from ..fragments import Point
+from ..operators import broadcast_shapes
+from ..posterior import Approximation, Elementwise, as_start, stand_in
+from ..solvers import Solver, as_solver
+from ..tracing import unvalidated
 from ._explain import explain
-from ._fit import Fit, fingerprint, read
-from ._marginals import Point
-from ._options import FitWarning, Options
-from ._sweep import Breakdown
 
 
 class AutoConjugate(AutoGuide):
@@ -67,42 +61,29 @@ class AutoConjugate(AutoGuide):
             raise ValueError(f'truncation must be "auto", "ep" or "marginal"; got {truncation!r}.')
         if not callable(model):
             raise TypeError(f"model must be a Pyro model function; got {type(model).__name__}.")
-        if not (init is None or isinstance(init, Mapping) or hasattr(init, "_q")):
-            raise TypeError("init must map site names to starting means, or be a Posterior.")
         super().__init__(model)
         points = frozenset([point_estimate] if isinstance(point_estimate, str) else point_estimate)
-        self._options = Options(
-            as_solver(solver), collapsed, points, factorize, init, bounds or {}, truncation
+        options = Options(
+            as_solver(solver),
+            collapsed,
+            points,
+            factorize,
+            as_start(init),
+            bounds or {},
+            truncation,
         )
-        self._fit: Fit | None = None
-        self._arguments: Any = None
+        self._workspace = Workspace(model, options)
         self._cached: tuple[Any, Approximation] | None = None
 
-    def _prepare(self, args: Any, kwargs: Any, reread: bool, group: Group | None = None) -> Fit:
-        """The fit for these data: the one under way if they are the same, else a new one."""
-        key = fingerprint((args, kwargs))
-        same = self._fit is not None and self._arguments is not None and key == self._arguments[0]
-        if reread or not same or self._fit is None:
-            options = self._options if group is None else replace(self._options, group=group)
-            fit = read(self.model, args, kwargs, options)[1]
-            old = self._fit
-            if (
-                old is None
-                or old.signature != fit.signature
-                or options.group.size + old.graph.group.size > 2
-            ):
-                self._fit = fit
-            self._arguments = key, args, kwargs  # holding them keeps their ids unique
-        assert self._fit is not None
-        return self._fit
+    def _fit_for(self, args: Any, kwargs: Any) -> Fit:
+        """Without arguments, whichever fit is under way."""
+        fit = self._workspace.fit
+        return fit if fit and not (args or kwargs) else self._workspace.prepare(args, kwargs, False)
 
     def _approximation(self, args: Any, kwargs: Any) -> tuple[Fit, Approximation]:
-        if self._fit is None or not self._fit.started:
-            fit = (
-                self._fit
-                if self._fit and not (args or kwargs)
-                else self._prepare(args, kwargs, False)
-            )
+        fit = self._workspace.fit
+        if fit is None or not fit.started:
+            fit = self._fit_for(args, kwargs)
             try:
                 fit.ascent.advance(accelerate=False)
             except Breakdown as failure:
@@ -113,10 +94,9 @@ class AutoConjugate(AutoGuide):
                 FitWarning,
                 stacklevel=3,
             )
-        assert self._fit is not None
-        if self._cached is None or self._cached[0] is not self._fit.q:
-            self._cached = self._fit.q, Approximation.of(self._fit.graph, self._fit.q)
-        return self._fit, self._cached[1]
+        if self._cached is None or self._cached[0] is not fit.q:
+            self._cached = fit.q, Approximation.of(fit.graph, fit.q)
+        return fit, self._cached[1]
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Sample every latent site from the fitted q. The arguments matter only before a fit."""
@@ -170,9 +150,15 @@ class AutoConjugate(AutoGuide):
 
         Before a fit, pass the model's arguments.
         """
-        fit = (
-            self._fit if self._fit and not (args or kwargs) else self._prepare(args, kwargs, False)
-        )
-        text = explain(fit)
+        text = explain(self._fit_for(args, kwargs))
         print(text)
         return text
+
+
+def workspace_of(guide: AutoConjugate, model: Callable[..., Any] | None = None) -> Workspace:
+    """Where the guide keeps its fit. Refuses a guide that is not ours, or not `model`'s."""
+    if not isinstance(guide, AutoConjugate):
+        raise TypeError(f"guide must be a vb.AutoConjugate; got {type(guide).__name__}.")
+    if model is not None and guide.model != model:
+        raise ValueError("guide was made for another model; pass vb.AutoConjugate(model).")
+    return guide._workspace

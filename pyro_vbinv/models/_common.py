@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import distributions as vd
-from ..operators import LinearOperator
-from ..operators._arrays import as_tensor, fixed_noise, rms
+from ..operators import LinearOperator, as_tensor, fixed_noise, rms
 
 Family = Callable[[Tensor, Tensor], Any]
 

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators import LinearOperator
-from ..operators._arrays import as_constant, as_pairs, as_tensor, is_complex
+from ..operators import LinearOperator, as_constant, as_pairs, as_tensor, is_complex
 from ._common import Data, trailing
 
 _MOST_CHANNELS = 4

@@ -9,9 +9,7 @@ import pyro.distributions as dist
 from torch import Tensor
 
 from ..distributions import MarkovField
-from ..operators import Differences, as_operator
-from ..operators._arrays import as_constant
-from ..operators._matrices import Identity
+from ..operators import Differences, Identity, as_constant, as_operator
 from ._common import Data, gain, positive, trailing
 
 

@@ -12,8 +12,7 @@ from pyro import poutine
 from torch import Tensor
 
 from ..distributions import ImageField
-from ..operators import Convolution, as_operator
-from ..operators._psf import psf_center, psf_profiles
+from ..operators import Convolution, as_operator, psf_center, psf_profiles
 from ._common import Family, family, gain, positive, scale_site, trailing
 from ._picture import Picture, read_picture, read_psf
 

@@ -9,8 +9,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..operators import DCT, Haar, as_operator
-from ..operators._arrays import as_tensor
+from ..operators import DCT, Haar, as_operator, as_tensor
 from ._common import VAGUE, Data, Family, family, gain, magnitude, positive, scale_site, trailing
 
 

@@ -1,12 +1,30 @@
 """Linear maps that the guide can read without making them dense."""
 
-from ._adapters import as_operator
+from ._adapters import FunctionOperator, as_operator, matrix_entries
+from ._algebra import Adjoint, Product, add, batch, compact, compose, is_dense, scale, select
+from ._arrays import (
+    FLOAT,
+    as_constant,
+    as_pairs,
+    as_shape,
+    as_tensor,
+    broadcast_shapes,
+    fixed_noise,
+    from_pairs,
+    is_complex,
+    rms,
+    to_dense,
+)
 from ._base import LinearOperator
 from ._binning import Binning
 from ._convolution import Convolution, GaussianBlur
+from ._description import describe, restore
 from ._differences import Differences, Embedding
 from ._fourier import Fourier
 from ._magnetometer import Magnetometer
+from ._matrices import Identity, Matrix, Selection, Separable, squared
+from ._partials import Partials, multi_indices, multiplicity
+from ._psf import psf_center, psf_profiles
 from ._rotation_axis import find_center
 from ._tomography import ParallelBeam
 from ._transforms import DCT, Haar

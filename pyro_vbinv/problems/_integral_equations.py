@@ -10,8 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..operators import as_operator
-from ..operators._arrays import FLOAT
+from ..operators import FLOAT, as_operator
 from ._problem import Problem
 
 

@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..infer._extras import require_extra
-from ..operators import GaussianBlur, as_operator
-from ..operators._arrays import FLOAT, as_constant, as_shape, fixed_noise
+from ..operators import FLOAT, GaussianBlur, as_constant, as_operator, as_shape, fixed_noise
+from ..posterior import require_extra
 from ._problem import Problem
 
 

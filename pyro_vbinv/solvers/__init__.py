@@ -1,10 +1,17 @@
 """Gaussian linear algebra. Pass one of these, or its name, as `AutoConjugate(solver=...)`."""
 
+from ._box import box_step
+from ._cg import conjugate_gradients
+from ._choice import SOLVERS, Choice, as_solver, choose
+from ._contract import PIVOT_FLOOR, Covariance, Rows, SingularError, Solver, System, check_count
 from ._dense import Dense
 from ._diagonal import Diagonal
 from ._dual import Dual
+from ._group import Group, WorldGroup
 from ._iterative import Iterative
 from ._low_rank import LowRank
+from ._memory import require
+from ._preconditioner import Preconditioner, stencil_spectrum
 from ._sparse import Sparse
 
 __all__ = ["Dense", "Diagonal", "Dual", "Iterative", "LowRank", "Sparse"]

@@ -9,8 +9,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..operators._arrays import FLOAT
-from ..operators._matrices import Matrix
+from ..operators import FLOAT, Matrix
 from ._contract import Rows
 
 

@@ -17,8 +17,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..operators import LinearOperator
-from ..operators._arrays import FLOAT, to_dense
+from ..operators import FLOAT, LinearOperator, to_dense
 from ._cg import conjugate_gradients
 from ._group import Group
 

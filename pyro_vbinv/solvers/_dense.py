@@ -9,9 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..operators._algebra import is_dense
-from ..operators._arrays import FLOAT, to_dense
-from ..operators._matrices import Matrix
+from ..operators import FLOAT, Matrix, is_dense, to_dense
 from ._assembly import Assembly, pair_count
 from ._contract import Cost, Covariance, Plan, Rows, SingularError, Solver, System, check_count
 

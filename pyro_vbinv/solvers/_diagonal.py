@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..operators._matrices import Identity, Matrix, squared
+from ..operators import Identity, Matrix, squared
 from ._contract import Cost, Covariance, Plan, Rows, SingularError, Solver, System
 
 

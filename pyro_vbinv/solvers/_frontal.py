@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from ..operators._arrays import FLOAT
+from ..operators import FLOAT
 from ._contract import SingularError
 from ._symbolic import Batch, Link
 

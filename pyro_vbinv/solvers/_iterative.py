@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators._arrays import FLOAT, fixed_noise
+from ..operators import FLOAT, fixed_noise
 from ._cg import Solution, conjugate_gradients, lanczos_log
 from ._contract import Cost, Covariance, Plan, SingularError, Solver, System, check_count
 from ._layered import Layered, Layers

@@ -14,9 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators import LinearOperator
-from ..operators._arrays import FLOAT
-from ..operators._partials import Partials
+from ..operators import FLOAT, LinearOperator, Partials
 from ._contract import System
 from ._preconditioner import definite_spectrum
 

@@ -7,10 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..operators import LinearOperator
-from ..operators._algebra import Product
-from ..operators._arrays import fixed_noise
-from ..operators._matrices import Matrix
+from ..operators import LinearOperator, Matrix, Product, fixed_noise
 from ._contract import Cost, Plan, Solver, System, check_count
 from ._memory import require
 from ._sparse import SparsePlan

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators._arrays import FLOAT, fixed_noise
+from ..operators import FLOAT, fixed_noise
 from ._contract import Rows, System
 
 

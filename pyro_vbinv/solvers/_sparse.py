@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..operators._arrays import FLOAT, fixed_noise
+from ..operators import FLOAT, fixed_noise
 from ._assembly import Assembly, pair_count, sparse_entries
 from ._contract import Cost, Covariance, Plan, SingularError, Solver, System
 from ._frontal import Factor

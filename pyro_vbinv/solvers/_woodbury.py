@@ -11,8 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..operators._arrays import FLOAT, to_dense
-from ..operators._matrices import Identity, Matrix
+from ..operators import FLOAT, Identity, Matrix, to_dense
 from ._contract import Covariance, Plan, Rows, SingularError, System
 
 _MAX_PINS = 64

@@ -1,1 +1,26 @@
-"""Reads a Pyro model by running it with symbolic tensors. Private; see `vb.guides.Site`."""
+"""Reads a Pyro model by running it with symbolic tensors, into sites with symbolic parameters."""
+
+from ._checks import unvalidated
+from ._forms import Formula, Link, Monomial, NotConjugateError, Power
+from ._site import Linear, Site
+from ._symbolic import Symbolic, plain, widen
+from ._trace import Role, TracedModel, run_at, site_parameters, trace_model
+
+__all__ = [
+    "Formula",
+    "Linear",
+    "Link",
+    "Monomial",
+    "NotConjugateError",
+    "Power",
+    "Role",
+    "Site",
+    "Symbolic",
+    "TracedModel",
+    "plain",
+    "run_at",
+    "site_parameters",
+    "trace_model",
+    "unvalidated",
+    "widen",
+]

@@ -13,7 +13,7 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..operators._arrays import FLOAT, as_tensor, broadcast_shapes
+from ..operators import FLOAT, as_tensor, broadcast_shapes
 from ._forms import NotConjugateError
 from ._symbolic import Symbolic, plain, widen
 

@@ -7,10 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operators import LinearOperator
-from ..operators._adapters import FunctionOperator
-from ..operators._algebra import scale, select
-from ..operators._arrays import FLOAT, as_pairs, from_pairs
+from ..operators import FLOAT, FunctionOperator, LinearOperator, as_pairs, from_pairs, scale, select
 from ._forms import Affine, Complex, Form, Opaque
 from ._linear import LINEAR, ONE_SIDED, PRODUCTS, REARRANGEMENTS, map_affine, silenced, without_bias
 from ._symbolic import CASTS, Call, Symbolic, map_tensors, widen

@@ -13,11 +13,20 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..operators import LinearOperator
-from ..operators._adapters import FunctionOperator, matrix_entries
-from ..operators._algebra import Adjoint, add, batch, compose, scale, select
-from ..operators._arrays import FLOAT
-from ..operators._matrices import Matrix, Separable
+from ..operators import (
+    FLOAT,
+    Adjoint,
+    FunctionOperator,
+    LinearOperator,
+    Matrix,
+    Separable,
+    add,
+    batch,
+    compose,
+    matrix_entries,
+    scale,
+    select,
+)
 from ._forms import Affine, Form, Link, Monomial, Opaque, Power
 from ._symbolic import Call, Symbolic, map_tensors, quoted, widen
 

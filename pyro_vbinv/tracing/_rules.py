@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operators._algebra import add, scale
-from ..operators._arrays import FLOAT
+from ..operators import FLOAT, add, scale
 from ._complex import derive_complex
 from ._forms import Affine, Form, Link, Monomial, NotConjugateError, Opaque
 from ._linear import as_affine, derive_linear

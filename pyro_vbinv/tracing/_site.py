@@ -9,9 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operators import LinearOperator
-from ..operators._algebra import compact
-from ..operators._arrays import FLOAT
+from ..operators import FLOAT, LinearOperator, compact
 from ._forms import Formula, Link, Monomial, NotConjugateError, Opaque, Power
 from ._linear import as_affine
 from ._symbolic import Symbolic, quoted, widen

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operators._arrays import FLOAT, broadcast_shapes
+from ..operators import FLOAT, broadcast_shapes
 from ._forms import Form, NotConjugateError
 
 Replay = Callable[[Mapping[str, Tensor]], Any]

@@ -20,16 +20,15 @@ from torch import Tensor
 from torch.distributions import constraints, transform_to
 
 from ..distributions import (
+    Bounds,
     ComplexNormal,
     ImageField,
     MarkovField,
     NonNegativeChain,
     TruncatedNormal,
+    parameter_dtype,
 )
-from ..distributions._markov_field import parameter_dtype
-from ..distributions._tabulated import Bounds
-from ..operators._arrays import FLOAT, as_pairs, as_tensor, from_pairs, is_complex
-from ..operators._matrices import Identity
+from ..operators import FLOAT, Identity, as_pairs, as_tensor, from_pairs, is_complex
 from ._checks import check_parameters, check_real, check_support, clean_data, unvalidated, unwrap
 from ._forms import Affine, Form, Monomial, NotConjugateError, Opaque, Power
 from ._linear import zeros

@@ -13,8 +13,8 @@ from scipy import ndimage, signal
 from skimage import transform
 
 from pyro_vbinv import operators as ops
-from pyro_vbinv.operators._arrays import fixed_noise as noise
-from pyro_vbinv.operators._description import describe, restore
+from pyro_vbinv.operators import describe, restore
+from pyro_vbinv.operators import fixed_noise as noise
 from tests.operators.test_operators import MODES, check_consistent, shapes
 
 

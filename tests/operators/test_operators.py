@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyro_vbinv import operators as ops
-from pyro_vbinv.operators._arrays import fixed_noise as noise
+from pyro_vbinv.operators import fixed_noise as noise
 
 shapes = st.lists(st.integers(1, 6), min_size=1, max_size=3).map(tuple)
 MODES = {"zero": "constant", "periodic": "wrap", "reflect": "reflect"}

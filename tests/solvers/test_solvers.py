@@ -7,9 +7,8 @@ from hypothesis import strategies as st
 
 from pyro_vbinv import operators as ops
 from pyro_vbinv import solvers
-from pyro_vbinv.operators._arrays import fixed_noise as noise
-from pyro_vbinv.solvers._choice import choose
-from pyro_vbinv.solvers._contract import Rows, SingularError, System
+from pyro_vbinv.operators import fixed_noise as noise
+from pyro_vbinv.solvers import Rows, SingularError, System, choose
 
 EXACT = [
     solvers.Dense(),

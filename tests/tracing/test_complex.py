@@ -8,7 +8,7 @@ from torch import fft
 
 import pyro_vbinv as vb
 from pyro_vbinv.distributions import ComplexNormal
-from pyro_vbinv.operators._arrays import fixed_noise as noise
+from pyro_vbinv.operators import fixed_noise as noise
 from tests import helpers as h
 
 C, A = (torch.view_as_complex(noise(n, 4, 2, seed=n)) for n in (3, 4))

@@ -10,7 +10,7 @@ from pyro.infer import Predictive
 from pyro.nn import PyroModule, PyroSample
 
 import pyro_vbinv as vb
-from pyro_vbinv.operators._arrays import fixed_noise as noise
+from pyro_vbinv.operators import fixed_noise as noise
 from tests import helpers as h
 
 A, B, IMAGE = noise(7, 12), noise(4, 5, seed=1), noise(2, 1, 3, 3, seed=2)

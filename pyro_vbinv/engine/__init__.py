@@ -1,0 +1,45 @@
+"""One fit: the factor graph, its start, the sweeps and when to stop.
+
+`graph` says who talks to whom, `updates` makes one sweep, and `iteration` repeats it.
+"""
+
+from ._degeneracy import FitWarning, findings
+from ._fit import Fit, read
+from ._verify import at_values, pyro_log_density
+from ._warm_start import Start
+from ._workspace import Workspace
+from .graph import Block, FactorGraph, Options, State, UnidentifiedError, build_fragments, stacked
+from .updates import (
+    Breakdown,
+    collect,
+    conditional,
+    exact_mean,
+    optimum,
+    update_scale,
+    wall_remarks,
+)
+
+__all__ = [
+    "Block",
+    "Breakdown",
+    "FactorGraph",
+    "Fit",
+    "FitWarning",
+    "Options",
+    "Start",
+    "State",
+    "UnidentifiedError",
+    "Workspace",
+    "at_values",
+    "build_fragments",
+    "collect",
+    "conditional",
+    "exact_mean",
+    "findings",
+    "optimum",
+    "pyro_log_density",
+    "read",
+    "stacked",
+    "update_scale",
+    "wall_remarks",
+]

@@ -1,0 +1,170 @@
+"""Starting values, taken from the data's scale so that a change of units changes nothing else."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..fragments import Beliefs, Bell, Fragment, Marginal, Moments, Point
+from ..operators import FLOAT, as_constant, fixed_noise, rms
+from ..tracing import Linear, Monomial, Role
+from .graph import FactorGraph, State, check_names
+
+_PRIOR_SHARE = 0.3  # of the size that a prior's rows have for white noise as large as the signal
+_NOISE_SHARE = 0.5  # of what neighbouring data differ by
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The rough magnitude of each Gaussian site and of each set of rows.
+
+    A site whose prior ignores a constant has that constant in `levels`, and its magnitude is that
+    of the rest, so that an offset in the data changes nothing else.
+    """
+
+    sites: dict[str, float]
+    rows: dict[Linear, float]
+    levels: dict[str, float]
+
+
+def magnitudes(graph: FactorGraph) -> Sizes:
+    """Work back from the data through the operators."""
+    sizes, group = Sizes({}, {}, {}), graph.group
+    unpinned = {f.site for f in graph.fragments if f._ignores_level}
+
+    def size(values: Tensor) -> float:
+        return math.sqrt(group.mean(values.square()))
+
+    backwards = graph.fragments[::-1]
+    for fragment in sorted(backwards, key=lambda fragment: not fragment.observed):
+        for rows in fragment.rows:
+            gains = {}
+            for name, operator in rows.terms.items():
+                probes = torch.cat(
+                    [fixed_noise(1, n := operator.shape[1]), torch.ones(1, n, dtype=FLOAT)]
+                )
+                gains[name] = max(size(image) for image in operator.matvec(probes))
+            known = [
+                sizes.sites[name] * gain for name, gain in gains.items() if name in sizes.sites
+            ]
+            signal = max(known, default=0.0)
+            sizes.rows[rows] = _PRIOR_SHARE * signal
+            target = fragment._target() if fragment.observed else None
+            if target is not None:
+                seen = (fragment.count > 0).expand(len(target))
+                target = target[seen]
+                for name in [n for n in rows.terms if n in unpinned and n not in sizes.levels]:
+                    operator = rows.terms[name]
+                    flat = operator.matvec(torch.ones(1, operator.shape[1], dtype=FLOAT))[0, seen]
+                    if size(flat) > 1e-6 * gains[name]:
+                        sizes.levels[name] = group.mean(flat * target) / size(flat) ** 2
+                        target = target - sizes.levels[name] * flat
+                signal = size(target) or signal
+                # Neighbouring data differ by at least the noise, and often by little more.
+                roughness = min(size(target.diff()) / 2**0.5, size(target - group.mean(target)))
+                sizes.rows[rows] = _NOISE_SHARE * (roughness or signal)
+            sizes.rows[rows] = sizes.rows[rows] or 1.0
+            for name, gain in gains.items():
+                if signal and gain:
+                    sizes.sites.setdefault(name, signal / gain)
+    return sizes
+
+
+def _given(graph: FactorGraph, init: Mapping[str, Any]) -> dict[str, Tensor]:
+    check_names("init", init, graph.latents)
+    values = {}
+    for name, value in init.items():
+        latent, value = graph.latents[name], as_constant(value, f"init['{name}']")
+        try:
+            value = value.expand(latent.shape)
+        except RuntimeError:
+            raise ValueError(
+                f"init['{name}'] has shape {tuple(value.shape)}; expected {tuple(latent.shape)}."
+            ) from None
+        inside = latent.bounds.unconstrain(value.flatten()).isfinite().all()
+        if latent.role is not Role.GAUSSIAN and not inside:
+            raise ValueError(f"init['{name}'] must lie strictly inside {latent.support}.")
+        values[name] = value.flatten()
+    return values
+
+
+def _balance(graph: FactorGraph, values: dict[str, Tensor], scale: Monomial, target: float) -> None:
+    """Set the most global free site of `scale` so that it is about `target`; others to one."""
+    free = [name for name in scale.powers if name not in values]
+    for name in free:
+        values[name] = graph.latents[name].value.flatten().to(FLOAT)
+    if free and not scale.formulas:
+        name = min(free, key=lambda name: len(values[name]))
+        logs = Beliefs({n: Point(values[n]) for n in scale.powers}).log(scale)
+        gap = math.log(target) - graph.group.mean(logs[logs.isfinite()])
+        wanted = values[name] * math.exp(max(-600, min(600, gap / scale.powers[name].exponent)))
+        bounds = graph.latents[name].bounds
+        free_form = bounds.unconstrain(wanted)
+        values[name] = torch.where(free_form.isfinite(), wanted, values[name])
+
+
+def start(graph: FactorGraph, sizes: Sizes, init: Mapping[str, Any]) -> State:
+    """Point masses for every site, and guessed moments from which the first messages come."""
+    values = {n: site.value.flatten() for n, site in graph.latents.items() if site.is_param}
+    values.update(_given(graph, init))
+    q: State = Beliefs({})
+    for i, block in enumerate(graph.blocks):
+        parts = [
+            values.get(name, 0 * site.value.flatten() + sizes.levels.get(name, 0.0))
+            for name, site in block.latents.items()
+        ]
+        mean = torch.cat(parts).to(FLOAT)
+        q = q.with_gaussian(i, block.at(mean if block.box is None else mean.clamp(*block.box)))
+    guesses: dict[Linear, Moments] = {}
+    late = {name for block in graph.blocks if block.late for name in block.parts}
+    for fragment in reversed(graph.fragments):
+        widen = _breadth(graph, fragment, values)
+        spreads = [
+            _guess(fragment, rows, q, sizes.rows[rows], widen, set(init) - late)
+            for rows in fragment.rows
+        ]
+        for rows, (guess, _) in zip(fragment.rows, spreads):
+            if not rows.terms.keys() <= late:
+                guesses[rows] = guess
+        if (balance := fragment._balance(spreads[0][1] if spreads else 1.0)) is not None:
+            _balance(graph, values, *balance)
+    marginals: dict[str, Marginal] = {}
+    for name in graph.scales + graph.shapes:
+        latent = graph.latents[name]
+        value = values.get(name, latent.value.flatten()).to(FLOAT)
+        marginals[name] = Point(value)
+        if name in graph.shapes and not graph.is_point(name):
+            spread = torch.full_like(value, 0.3)
+            marginals[name] = Bell(latent.bounds.unconstrain(value), spread, latent.bounds)
+    return replace(q, marginals=marginals, guesses=guesses)
+
+
+def _breadth(graph: FactorGraph, fragment: Fragment, values: Mapping[str, Tensor]) -> float:
+    """How much wider than the typical row a prior starts.
+
+    A sparsity prior that starts narrow keeps whichever rows happen to stand out first. So unless
+    its overall scale is still free, it starts as wide as if one row held all the signal.
+    """
+    free = [
+        n for s in fragment.scales for n in s.powers if n not in graph.local and n not in values
+    ]
+    if fragment.observed or free or fragment._coefficient_rows or not graph.is_rugged(fragment):
+        return 1.0
+    return min(3 * math.sqrt(fragment.size), 100.0)
+
+
+def _guess(
+    fragment: Fragment, rows: Linear, q: State, spread: float, widen: float, given: set[str]
+) -> tuple[Moments, float]:
+    """The moments from which the rows' first message comes, and their spread."""
+    guess = fragment._guess(rows, spread)
+    if not rows.terms or not rows.terms.keys() <= given:
+        return Moments(guess.mean, guess.variance * widen**2), spread * widen
+    mean = q.rows(rows).mean
+    spread = max(rms(mean), 1e-3 * spread) if fragment.conjugate else spread
+    return Moments(mean, mean.new_full((), 0.01 * spread**2)), spread

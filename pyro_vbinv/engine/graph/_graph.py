@@ -1,0 +1,183 @@
+"""The factor graph of a traced model: fragments, Gaussian blocks and hyperparameters."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...fragments import Fragment, build
+from ...operators import FLOAT
+from ...tracing import Linear, NotConjugateError, Role, TracedModel
+from ._block import Block
+from ._options import Options, check_names
+from ._state import State
+
+
+def build_fragments(model: TracedModel, options: Options) -> list[Fragment]:
+    """Every site's fragments, in the model's order."""
+    sites = (replace(site, collapsed=options.collapsed) for site in model.sites.values())
+    fragments = [fragment for site in sites for fragment in build(site)]
+    return [
+        f._if_local if f._if_local and _is_local(f.site, f.size, fragments) else f
+        for f in fragments
+    ]
+
+
+def _is_local(name: str, size: int, fragments: Sequence[Fragment]) -> bool:
+    return size > 1 and all(f.size <= size for f in fragments if name in touched(f))
+
+
+def touched(fragment: Fragment) -> set[str]:
+    """The sites on which a fragment's bound depends."""
+    return (
+        {fragment.site}
+        | {site for rows in fragment.rows for site in rows.terms}
+        | {site for scale in fragment.scales for site in scale.powers}
+        | _formula_sites(fragment)
+    )
+
+
+def _formula_sites(fragment: Fragment) -> set[str]:
+    formulas = [*fragment.parameters, *(f for s in fragment.scales for f, _ in s.formulas)]
+    return {site for formula in formulas for site in formula.sites}
+
+
+class FactorGraph:
+    """Who sends messages to whom. It holds no state of the fit.
+
+    Attributes:
+        blocks: The Gaussian factors of q.
+        scales: Positive sites with a closed-form or tabulated q, children before parents.
+        shapes: Hyperparameters fitted by Newton steps on the bound.
+        local: Sites with one element for each row, such as explicit mixing variables.
+    """
+
+    def __init__(self, model: TracedModel, fragments: Sequence[Fragment], options: Options) -> None:
+        self.fragments, self.options, self.group = list(fragments), options, options.group
+        self.derived, self.drawn, self.missing = model.derived, model.drawn, model.missing
+        self.neighbours: dict[str, list[Fragment]] = {}
+        for fragment in fragments:
+            for name in touched(fragment):
+                self.neighbours.setdefault(name, []).append(fragment)
+        self.latents = {n: site for n, site in model.latents.items() if n in self.neighbours}
+        self._check(model)
+        formulas = {name for fragment in fragments for name in _formula_sites(fragment)}
+        hyper = [
+            n for n, latent in reversed(self.latents.items()) if latent.role is not Role.GAUSSIAN
+        ]
+        self.shapes = [n for n in hyper if n in formulas or self.latents[n].role is Role.OTHER]
+        self.scales = [name for name in hyper if name not in self.shapes]
+        self.local = {
+            n
+            for n in self.scales
+            if _is_local(n, self.latents[n].shape.numel(), self.neighbours[n])
+        }
+        self.blocks = [Block(names, self) for names in self._partition()]
+        # What each process holds for itself: its data, and their own mixing variables.
+        self.private = {
+            name for name in self.scales if self.group.size > 1 and self.belongs_to_data(name)
+        }
+        self.conjugate = all(fragment.conjugate for fragment in fragments)
+        self.dtype = model.dtype
+
+    def _check(self, model: TracedModel) -> None:
+        check_names("point_estimate", self.options.points, self.latents)
+        gaussian = [n for n, latent in self.latents.items() if latent.role is Role.GAUSSIAN]
+        check_names("bounds", self.options.bounds, gaussian, "Gaussian sites")
+        if not self.latents:
+            raise ValueError("The model has no latent site and no pyro.param: nothing to fit.")
+        if unused := sorted(set(model.latents) - set(self.latents)):
+            warnings.warn(
+                f"The params {unused} reach no sample site through pyro.param or PyroParam, and "
+                "keep their values.",
+                stacklevel=2,
+            )
+        for f in self.fragments:
+            if not f._has_mode and f.site in self.latents and self.is_point(f.site):
+                raise NotConjugateError(
+                    f"Site '{f.site}' cannot be held at a point, as MAP and Gibbs would hold it: "
+                    "its prior has a pole wherever it is flat. Use CAVI or NUTS, or power=1."
+                )
+        for name, latent in self.latents.items():
+            scalar = latent.support
+            while hasattr(scalar, "base_constraint"):
+                scalar = scalar.base_constraint
+            if scalar.event_dim and not self.is_point(name):
+                raise NotConjugateError(
+                    f"Site '{name}' has the support {latent.support}, for which the guide has no "
+                    f"q. Fix its value, or pass point_estimate=['{name}']."
+                )
+
+    def is_point(self, name: str) -> bool:
+        latent = self.latents[name]
+        gaussian = latent.role is Role.GAUSSIAN
+        return latent.point or (
+            self.options.point_unknowns if gaussian else self.options.point_scales
+        )
+
+    def belongs_to_data(self, name: str) -> bool:
+        """Whether the site holds one scale for each datum, on every process."""
+        size, users = self.latents[name].shape.numel(), self.neighbours[name]
+        uses = [
+            (f, s.powers[name])
+            for f in users
+            for s in f.scales
+            if f.site != name and name in s.powers
+        ]
+        here = bool(uses) and all(
+            f.observed and f.size == size and use.elements is None for f, use in uses
+        )
+        return bool(self.group.gather(here).all())
+
+    def _partition(self) -> list[list[str]]:
+        """Gaussian sites that share rows share a block, unless the user splits them."""
+        groups = {n: [n] for n, latent in self.latents.items() if latent.role is Role.GAUSSIAN}
+        for fragment in [] if self.options.factorize else self.fragments:
+            for rows in fragment.rows:
+                for point in (False, True):
+                    names = [name for name in rows.terms if self.is_point(name) == point]
+                    joined = {member for name in names for member in groups[name]}
+                    members = [name for name in self.latents if name in joined]
+                    groups.update(dict.fromkeys(members, members))
+        blocks = list({id(names): names for names in groups.values()}.values())
+        return [b for b in blocks if sum(self.latents[name].shape.numel() for name in b)]
+
+    def is_rugged(self, fragment: Fragment) -> bool:
+        """Whether the factor may give the bound many optima, as sparsity priors do."""
+        local = any(name in self.local for scale in fragment.scales for name in scale.powers)
+        return bool(fragment.rows) and (fragment._rugged or local)
+
+    def mean_of(self, name: str, q: State) -> Tensor:
+        """A latent site's mean, flat; of a truncated block, as the sweeps use it."""
+        if name in q.marginals:
+            return q.marginals[name].mean()
+        for i, block in enumerate(self.blocks):
+            if name in block.parts:
+                return q.gaussians[i].mean[block.parts[name]]
+        return torch.zeros(0, dtype=FLOAT)
+
+    def share(self, fragment: Fragment) -> float:
+        """This process's part in the fragment."""
+        return self.group.share(fragment.observed or fragment.site in self.private)
+
+    def leading_rows(self) -> list[Linear]:
+        """The rows whose weights start a sweep."""
+        return list({rows: None for b in self.blocks if not b.late for rows in b.rows})
+
+    def bound(self, q: State, fragments: Sequence[Fragment] | None = None) -> Tensor:
+        """This process's part of Σ E[log factor], over all fragments by default."""
+        chosen = self.fragments if fragments is None else fragments
+        parts = [fragment._total(q) for fragment in chosen]
+        if self.group.size > 1:
+            parts = [part * self.share(fragment) for part, fragment in zip(parts, chosen)]
+        return torch.stack(parts).sum()
+
+    def elbo(self, q: State) -> float:
+        entropies = [gaussian.entropy / self.group.size for gaussian in q.gaussians.values()]
+        for name, marginal in q.marginals.items():
+            entropies.append(marginal.entropy() * self.group.share(name in self.private))
+        return float(self.group.sum(sum(entropies, self.bound(q))))

@@ -1,0 +1,31 @@
+"""The choices that shape a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...solvers import Group, Solver
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `AutoConjugate`. The last three serve `MAP`, `Gibbs` and `DistributedCAVI`."""
+
+    solver: Solver | None = None
+    collapsed: bool = False
+    points: frozenset[str] = frozenset()
+    factorize: bool = False
+    init: Any = None
+    bounds: Mapping[str, Any] = field(default_factory=dict)
+    truncation: str = "auto"
+    point_unknowns: bool = False
+    point_scales: bool = False
+    group: Group = field(default_factory=Group)
+
+
+def check_names(argument: str, names: Any, known: Any, kind: str = "latent sites") -> None:
+    """Refuse site names that the model does not have."""
+    if unknown := sorted(set(names) - set(known)):
+        raise ValueError(f"{argument} names {unknown}, but the model's {kind} are {sorted(known)}.")

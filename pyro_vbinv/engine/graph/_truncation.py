@@ -1,0 +1,59 @@
+"""Two approximations to a Gaussian truncated to a box. See guides/ls-apc.md."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...distributions import LOG_2PI, TruncatedNormal
+
+_DAMPING = 0.7  # all walls move at once, and would overshoot together
+
+
+@dataclass(frozen=True, eq=False)
+class Truncation:
+    """The marginals of q, and the Gaussian factors that stand in for the walls next time."""
+
+    marginals: TruncatedNormal
+    weight: Tensor
+    shift: Tensor
+    lost_entropy: Tensor
+
+
+def _lost(variance: Tensor, entropy: Tensor) -> Tensor:
+    return ((variance.log() + LOG_2PI + 1) / 2 - entropy).sum()
+
+
+def clip_marginals(
+    location: Tensor, variance: Tensor, box: tuple[Tensor, Tensor]
+) -> tuple[Truncation, Tensor, Tensor]:
+    """LS-APC's rule: truncate each marginal alone. Also returns the means and the std ratios."""
+    marginals = TruncatedNormal(location, variance.sqrt(), *box, validate_args=False)
+    mean, spread, entropy = marginals._summary()
+    none = torch.zeros_like(location)
+    return (
+        Truncation(marginals, none, none, _lost(variance, entropy)),
+        mean,
+        (spread / variance).sqrt(),
+    )
+
+
+def propagate(
+    location: Tensor, variance: Tensor, box: tuple[Tensor, Tensor], last: Truncation | None
+) -> Truncation:
+    """Expectation propagation: each wall becomes the Gaussian factor that matches its moments."""
+    weight, shift = (0 * location, 0 * location) if last is None else (last.weight, last.shift)
+    precision = (1 / variance - weight).maximum(1e-6 / variance)  # with the own wall taken out
+    centre = location + (weight * location - shift) / precision
+    marginals = TruncatedNormal(centre, precision.rsqrt(), *box, validate_args=False)
+    mean, spread, entropy = marginals._summary()
+    target = (1 / spread - precision).clamp(min=0)
+    pull = target * mean + precision * (mean - centre)
+    return Truncation(
+        marginals,
+        weight.lerp(target, _DAMPING),
+        shift.lerp(pull, _DAMPING),
+        _lost(variance, entropy),
+    )

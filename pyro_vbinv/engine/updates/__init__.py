@@ -1,0 +1,22 @@
+"""One sweep: each factor of q from the messages of its neighbours."""
+
+from ._gaussian import Messages, collect, exact_mean
+from ._scales import conditional, optimum, update_scale
+from ._shapes import pack, unpack
+from ._sweep import Breakdown, leading_messages, sweep
+from ._walls import wall_remarks
+
+__all__ = [
+    "Breakdown",
+    "Messages",
+    "collect",
+    "conditional",
+    "exact_mean",
+    "leading_messages",
+    "optimum",
+    "pack",
+    "sweep",
+    "unpack",
+    "update_scale",
+    "wall_remarks",
+]

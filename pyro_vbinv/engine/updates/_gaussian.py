@@ -1,0 +1,179 @@
+"""Update one Gaussian block from its rows' messages. See guides/gaussian.md."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...fragments import Fragment, Moments
+from ...solvers import Covariance, box_step
+from ...tracing import Linear
+from ..graph import Block, FactorGraph, Gaussian, State
+
+_NEWTON_STEPS = 3
+
+
+class Quadratic(NamedTuple):
+    """A message as the function shift · m − weight · (stiffness · m² + v)/2 of a row's moments."""
+
+    weight: Tensor
+    shift: Tensor
+    stiffness: float = 1.0
+
+    @property
+    def curvature(self) -> Tensor:
+        """In the mean."""
+        return self.weight if self.stiffness == 1 else self.weight * self.stiffness
+
+    def with_weight(self, weight: Tensor, mean: Tensor) -> Quadratic:
+        """Another weight, with the same gradient at `mean`."""
+        shift = self.shift + (weight - self.weight) * mean * self.stiffness
+        return Quadratic(weight, shift, self.stiffness)
+
+
+Messages = Mapping[Linear, Quadratic]
+
+
+def collect(fragments: Iterable[Fragment], q: State) -> dict[Linear, Quadratic]:
+    """These fragments' messages, with masks and counts applied."""
+    messages = {}
+    for fragment in dict.fromkeys(fragments):
+        for rows, message in zip(fragment.rows, fragment.messages(q), strict=True):
+            weight, gradient = (fragment._counted(part).expand(len(rows)) for part in message)
+            stiffness = fragment._stiffness(q)
+            shift = torch.addcmul(gradient, weight, q.rows(rows).mean, value=stiffness)
+            messages[rows] = Quadratic(weight, shift, stiffness)
+    return messages
+
+
+def update_block(
+    graph: FactorGraph,
+    index: int,
+    q: State,
+    messages: Messages,
+    weights: Mapping[Linear, Tensor],
+    first: bool,
+) -> State:
+    """Take the covariance from `weights`, then move the mean uphill.
+
+    For conjugate rows one Newton step is exact. Other rows are asked for their true gradient
+    in a few steps with a line search, except in the `first` sweep, which has no mean to ask at.
+    """
+    block, old = graph.blocks[index], q.gaussians[index]
+    all_weights, walls = [weights[rows] for rows in block.rows], None
+    if block.walled:
+        walls = old.truncation
+        all_weights.append(torch.zeros_like(old.mean) if walls is None else walls.weight)
+    covariance = block.choice.plan.factor(all_weights)
+    curved = (
+        []
+        if first or block.support is not None
+        else [f for f in block.owners.values() if not f.conjugate]
+    )
+
+    def settle(location: Tensor) -> Gaussian:
+        if block.point:
+            return replace(block.at(location, block.operators), weights=covariance.weights)
+        return block.around(location, covariance, old)
+
+    if not curved:
+        gradient = _gradient(block, _slopes(block, messages, _means(block, q, old)))
+        if walls is not None:
+            gradient = gradient + walls.shift - walls.weight * old.location
+        step = _step(block, covariance, old.location, gradient, messages)
+        return q.with_gaussian(index, settle(old.location + step))
+    q = q.with_gaussian(index, settle(old.location))
+    for _ in range(_NEWTON_STEPS):
+        moved = _search(graph, index, q, covariance, messages, curved)
+        if moved is None:
+            break
+        q = moved
+    return q
+
+
+def exact_mean(
+    block: Block, q: State, own: Gaussian, covariance: Covariance, messages: Messages
+) -> Tensor:
+    """The mean that the messages imply, solved to full accuracy by any solver."""
+    gradient = _gradient(block, _slopes(block, messages, _means(block, q, own)))
+    return own.location + covariance.solve(gradient[None])[0]
+
+
+def _means(block: Block, q: State, own: Gaussian) -> list[Tensor]:
+    """The rows' means with this block at its location, which may differ from its mean."""
+    means = [replace(q, guesses={}).rows(rows).mean for rows in block.rows]
+    if own.location is own.mean:
+        return means
+    gap = (own.location - own.mean)[None]
+    return [mean + operator.matvec(gap)[0] for mean, operator in zip(means, block.operators)]
+
+
+def _slopes(block: Block, messages: Messages, means: Sequence[Tensor]) -> list[Tensor]:
+    slopes = []
+    for (rows, fragment), operator, mean in zip(block.owners.items(), block.operators, means):
+        if block.centre is not None and not fragment.observed:
+            mean = mean - operator.matvec(block.centre[None])[0]
+        weight, shift, stiffness = messages[rows]
+        slopes.append(torch.addcmul(shift, weight, mean, value=-stiffness))
+    return slopes
+
+
+def _gradient(block: Block, slopes: Sequence[Tensor]) -> Tensor:
+    parts = [operator.rmatvec(slope[None])[0] for operator, slope in zip(block.operators, slopes)]
+    return block.choice.plan.system.total(parts)
+
+
+def _step(
+    block: Block, covariance: Covariance, at: Tensor, gradient: Tensor, messages: Messages
+) -> Tensor:
+    curvatures = None
+    if any(messages[rows].stiffness != 1 for rows in block.rows):
+        curvatures = list(covariance.weights)
+        for i, rows in enumerate(block.rows):
+            curvatures[i] = curvatures[i] * messages[rows].stiffness
+    if block.box is None:
+        return covariance.newton_step(gradient, curvatures)
+    return box_step(covariance, gradient, block.box[0] - at, block.box[1] - at, curvatures)
+
+
+def _search(
+    graph: FactorGraph,
+    index: int,
+    q: State,
+    covariance: Covariance,
+    messages: Messages,
+    curved: Sequence[Fragment],
+) -> State | None:
+    """One safeguarded Newton step at fixed covariance, or None if there is nothing to gain."""
+    block, own = graph.blocks[index], q.gaussians[index]
+    current = {**messages, **collect(curved, q)}
+    slopes = _slopes(block, current, [q.rows(rows).mean for rows in block.rows])
+    step = _step(block, covariance, own.location, _gradient(block, slopes), current)
+    moves = [operator.matvec(step[None])[0] for operator in block.operators]
+    sums = []  # slope and curvature along the step: of all rows, and of the conjugate ones
+    for (rows, fragment), slope, move in zip(block.owners.items(), slopes, moves):
+        pair = torch.stack([slope @ move, current[rows].curvature @ move.square()])
+        sums.append(torch.cat([pair, pair * fragment.conjugate]))
+    slope, curvature, flat_slope, flat_curvature = block.choice.plan.system.total(sums).tolist()
+    if not slope > 1e-24 * block.size:
+        return None
+    before = float(graph.group.sum(graph.bound(q, curved)))
+    length = slope / curvature if curvature > 0 else 1.0
+    length = min(length, 2.0 if block.box is None else 1.0)
+    for _ in range(60):
+        mean = own.mean + length * step
+        moments = {
+            r: Moments(own.rows[r].mean + length * move, own.rows[r].variance)
+            for r, move in zip(block.rows, moves)
+        }
+        moved = q.with_gaussian(index, replace(own, mean=mean, location=mean, rows=moments))
+        gain = float(graph.group.sum(graph.bound(moved, curved))) - before
+        gain += length * (flat_slope - length * flat_curvature / 2)
+        if gain >= -1e-13 * (abs(before) + block.size):
+            return moved
+        length /= 2
+    return None

@@ -1,0 +1,85 @@
+"""One fit over data that are spread across processes. See docs/streaming.md."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from datetime import timedelta
+from typing import Any
+
+import torch.distributed
+
+from ..engine import Fit, build_fragments
+from ..guides import AutoConjugate
+from ..solvers import Group, WorldGroup
+from ..tracing import trace_model
+from ._cavi import CAVI, MAX_ITER
+
+
+class DistributedCAVI(CAVI):
+    """`CAVI` where each process calls the model with its own rows of the data.
+
+    The processes add up their messages, and all end with the same posterior. Start the script
+    with `torchrun`; without it, the same script runs alone. Every observed site counts as this
+    process's own data, and the priors must be the same everywhere.
+
+    Args:
+        model: The Pyro model.
+        guide: Its `AutoConjugate`, with the `dense`, `iterative` or `auto` solver.
+        timeout: Seconds to wait for the other processes before raising `ConnectionError`.
+        max_iter: As for `CAVI`.
+        tol: As for `CAVI`.
+        accelerate: As for `CAVI`.
+        progress: Show a progress bar on rank 0.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        guide: AutoConjugate,
+        *,
+        timeout: float = 300.0,
+        max_iter: int = MAX_ITER,
+        tol: float | None = None,
+        accelerate: bool = True,
+        progress: bool = True,
+    ) -> None:
+        super().__init__(
+            model, guide, max_iter=max_iter, tol=tol, accelerate=accelerate, progress=progress
+        )
+        world, wait = torch.distributed, timedelta(seconds=timeout)
+        self._group = Group()
+        if world.is_available():
+            if not world.is_initialized() and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+                world.init_process_group("gloo", timeout=wait)
+            if world.is_initialized() and world.get_world_size() > 1:
+                self._group = WorldGroup(world.new_group(backend="gloo", timeout=wait))
+
+    @property
+    def rank(self) -> int:
+        """This process's number, from 0."""
+        return self._group.rank
+
+    @property
+    def world_size(self) -> int:
+        """The number of processes."""
+        return self._group.size
+
+    def _prepare(self, args: Any, kwargs: Any, reread: bool) -> Fit:
+        group = self._group
+        if group.size == 1:
+            return super()._prepare(args, kwargs, reread)
+        changed = reread or not self._workspace.holds(args, kwargs)
+        if not group.gather(changed).any():
+            return super()._prepare(args, kwargs, False)
+        # Bad data on one process must stop all of them, before any waits for it.
+        failure = None
+        try:
+            traced = trace_model(self.model, args, kwargs, self._workspace.options.points)
+            build_fragments(traced, self._workspace.options)
+        except Exception as error:
+            failure = error
+        if (failed := group.gather(failure is not None)).any():
+            ranks = failed.nonzero()[:, 0].tolist()
+            raise failure or ValueError(f"Ranks {ranks} refused their data; see their errors.")
+        return self._workspace.prepare(args, kwargs, True, group)

@@ -1,0 +1,66 @@
+"""Posterior modes, by the same updates with point masses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor
+
+from ..engine import Fit, Options, read
+from ..posterior import Approximation, as_start
+from ..solvers import Solver, as_solver
+from ._cavi import MAX_ITER, Schedule, warn
+
+
+class MAP:
+    """Finds a mode of the posterior.
+
+    By default this is the EM of Law and Zankin (2.2): the Gaussian unknowns are maximised and
+    the scales are averaged over. With `joint=True` it is Dumitru's joint MAP: every site is
+    maximised in the form in which the model samples it. A prior in marginal form has no mixing
+    site, and stays marginal either way.
+
+    A prior's own scale cannot be learned well at a mode: it tends to zero. Fix it, or take it
+    from a `CAVI` fit.
+
+    Args:
+        model: A Pyro model.
+        joint: Maximise the scales too.
+        solver: As for `AutoConjugate`.
+        init: As for `AutoConjugate`.
+        max_iter: As for `CAVI`.
+        tol: As for `CAVI`.
+        accelerate: As for `CAVI`.
+        progress: As for `CAVI`.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        joint: bool = False,
+        solver: str | Solver = "auto",
+        init: Mapping[str, Any] | None = None,
+        max_iter: int = MAX_ITER,
+        tol: float | None = None,
+        accelerate: bool = True,
+        progress: bool = True,
+    ) -> None:
+        self.model = model
+        self._options = Options(
+            as_solver(solver), init=as_start(init), point_unknowns=True, point_scales=joint
+        )
+        self._schedule = Schedule(max_iter, tol, accelerate, progress)
+
+    def run(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """The mode of each maximised site, and the conditional mean of each averaged one."""
+        fit = read(self.model, args, kwargs, self._options)[1]
+        warn(self._schedule.run(fit))
+        return estimates(fit)
+
+
+def estimates(fit: Fit) -> dict[str, Tensor]:
+    """One value for each site."""
+    q = Approximation.of(fit.graph, fit.q)
+    return {name: q.shaped(name, q.mean(name)) for name in q.like}

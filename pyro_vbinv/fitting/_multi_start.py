@@ -1,0 +1,144 @@
+"""Fit one model from several starts, and rank its optima. See guides/selection.md."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..engine import Fit, Start, read
+from ..guides import AutoConjugate, workspace_of
+from ..operators import FLOAT
+from ..posterior import Posterior, as_start, contents, posterior_of, table
+from ..solvers import check_count
+from ._cavi import MAX_ITER, Schedule, warn
+
+
+@dataclass(frozen=True, repr=False)
+class Optima:
+    """The distinct optima that several starts reached, best bound first. It prints as a table.
+
+    Attributes:
+        posteriors: One fit for each optimum.
+        counts: How many starts ended there.
+    """
+
+    posteriors: list[Posterior]
+    counts: list[int]
+
+    @property
+    def best(self) -> Posterior:
+        """The fit with the highest bound."""
+        return self.posteriors[0]
+
+    def means(self, name: str) -> Tensor:
+        """The site's mean at each optimum, along a new first dimension."""
+        return torch.stack([posterior.mean(name) for posterior in self.posteriors])
+
+    def spread(self, name: str, weights: Any = None) -> tuple[Tensor, Tensor]:
+        """The least and greatest mean of `Posterior.linear(name, weights)` over the optima."""
+        values = torch.stack(
+            [posterior.linear(name, weights).mean for posterior in self.posteriors]
+        )
+        return values.amin(0), values.amax(0)
+
+    def __repr__(self) -> str:
+        names = [name for joint in contents(self.best).q.joints[-1:] for name in joint.parts]
+        rows = [("ELBO", "starts", "converged", *(f"sum of {name}" for name in names))]
+        for posterior, count in zip(self.posteriors, self.counts):
+            totals = (f"{posterior.mean(name).sum():.5g}" for name in names)
+            rows.append((f"{posterior.elbo:.2f}", str(count), str(posterior.converged), *totals))
+        return table(rows)
+
+
+class MultiStart:
+    """Runs `CAVI` from several starts, and leaves the guide at the best bound.
+
+    The first start is the guide's own. The others multiply each scale by a random factor
+    between 1/1000 and 1000, and start a chain's coefficients between −1 and 0.
+
+    Args:
+        model: The Pyro model.
+        guide: Its `AutoConjugate`.
+        starts: How many, or a list of `init` mappings.
+        seed: For the random starts; torch's own generator is not used.
+        max_iter: As for `CAVI`.
+        tol: As for `CAVI`.
+        accelerate: As for `CAVI`.
+        progress: Show a progress bar over the starts.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        guide: AutoConjugate,
+        *,
+        starts: int | Sequence[Mapping[str, Any]] = 12,
+        seed: int = 0,
+        max_iter: int = MAX_ITER,
+        tol: float | None = None,
+        accelerate: bool = True,
+        progress: bool = True,
+    ) -> None:
+        self._workspace = workspace_of(guide, model)
+        check_count("starts", len(starts) if isinstance(starts, Sequence) else starts)
+        self.model, self.guide, self._starts, self._seed = model, guide, starts, seed
+        self._schedule, self._progress = Schedule(max_iter, tol, accelerate, False), progress
+
+    def _inits(self, fit: Fit) -> Sequence[Start]:
+        if isinstance(self._starts, Sequence):
+            return [as_start(init) for init in self._starts]
+        graph, generator = fit.graph, torch.Generator().manual_seed(self._seed)
+        inits = [self._workspace.options.init]
+        for _ in range(self._starts - 1):
+            init = {}
+            for name, latent in graph.latents.items():
+                u = torch.rand((), dtype=FLOAT, generator=generator)
+                if name in graph.scales and latent.bounds.is_positive:
+                    usual = fit.q.marginals[name].moment(0).exp().reshape(latent.shape)
+                    init[name] = usual * 1000 ** (2 * u - 1)
+                elif any(block.late and name in block.parts for block in graph.blocks):
+                    init[name] = -u
+            inits.append(init)
+        return inits
+
+    def run(self, *args: Any, **kwargs: Any) -> Optima:
+        """Fit from every start. Issues a `FitWarning` if they reach different optima."""
+        origin = read(self.model, args, kwargs, self._workspace.options)[1]
+        results = []
+        for init in tqdm(self._inits(origin), "starts", disable=not self._progress):
+            fit = origin.anew(init)
+            results.append((posterior_of(fit, self._schedule.run(fit)), fit))
+        # A fit that has broken down can have any bound at all.
+        results.sort(key=lambda result: (result[0].converged, result[0].elbo), reverse=True)
+        optima = Optima([], [])
+        for posterior, _ in results:
+            same = [i for i, seen in enumerate(optima.posteriors) if _same(seen, posterior)]
+            if same:
+                optima.counts[same[0]] += 1
+            else:
+                optima.posteriors.append(posterior)
+                optima.counts.append(1)
+        self._workspace.adopt(results[0][1])
+        results[0][1].store_params()
+        notes = list(contents(optima.best).record.notes)
+        if len(optima.counts) > 1:
+            notes.append(
+                f"The starts reached {len(optima.counts)} different optima, and the best one's "
+                "error bars do not cover that spread. Print the result, or see its spread()."
+            )
+        warn(notes)
+        return optima
+
+
+def _same(a: Posterior, b: Posterior) -> bool:
+    pairs = zip(contents(a).q.joints, contents(b).q.joints)
+    close = all(
+        (x.mean - y.mean).norm() <= 1e-2 * x.spread[0].sum().sqrt() + 1e-3 * x.mean.norm()
+        for x, y in pairs
+    )
+    return close and abs(a.elbo - b.elbo) < 0.1

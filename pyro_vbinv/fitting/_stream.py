@@ -1,0 +1,67 @@
+"""The state of a stream, and its reduction to low rank. See guides/streaming.md."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..engine import Fit, collect
+from ..fragments import Fragment
+from ..posterior import Posterior
+from ..solvers import Rows, System, conjugate_gradients
+from ..tracing import TracedModel
+from ._statistics import Key, Statistics, Summary
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Everything that the batches so far have left behind. It is replaced whole."""
+
+    statistics: Mapping[Key, Statistics] = field(default_factory=dict)
+    centre: Tensor | None = None
+    posterior: Posterior | None = None
+    batches: int = 0
+    rows: int = 0
+    # Read from the model again after `load`:
+    model: TracedModel | None = None
+    priors: Sequence[Fragment] = ()
+    formulas: Mapping[str, Any] = field(default_factory=dict)
+
+
+def truncate(stream: Stream, fit: Fit, rank: int) -> Stream:
+    """Keep the leading directions, and move the prior's centre so that the mean stays put."""
+    if all(len(data.matrix) <= rank for data in stream.statistics.values()):
+        return stream
+    graph, q = fit.graph, fit.q
+    if len(graph.blocks) != 1 or graph.blocks[0].point or graph.blocks[0].support is not None:
+        raise ValueError("rank= needs a model whose unknowns share one untruncated Gaussian q.")
+    block, own = graph.blocks[0], q.gaussians[0]
+    assert own.covariance is not None and stream.model is not None
+    covariance, latents = own.covariance, stream.model.latents
+
+    def squares(matrix: Tensor, offset: Tensor) -> Tensor:
+        variances = [covariance.solve(row[None])[0] @ row for row in matrix]
+        return (matrix @ own.mean + offset).square() + torch.stack(variances)
+
+    statistics = {key: data.truncated(rank, squares) for key, data in stream.statistics.items()}
+    # At the mean, the prior's pull must now balance that of the rows that remain.
+    messages, pull = collect(stream.priors, q), torch.zeros_like(own.mean)
+    for key, data in statistics.items():
+        scale = Summary(key, data, block.parts, latents, stream.formulas.get(key[0], ())).scale
+        pull -= (q.moment(scale, -2) * (data.matrix @ own.mean + data.offset)) @ data.matrix
+    sets = [(r, op) for r, op in zip(block.rows, block.operators) if not block.owners[r].observed]
+    for rows, operator in sets:
+        weight, shift, _ = messages[rows]
+        pull += operator.rmatvec((shift - weight * q.rows(rows).mean)[None])[0]
+    prior = System([Rows(operator) for _, operator in sets], (block.size,))
+    weights = [messages[rows].weight for rows, _ in sets]
+    diagonal = prior.diagonal(weights)
+    inverse = torch.where(diagonal > 0, 1 / diagonal, 0.0)
+    solution = conjugate_gradients(
+        lambda x: prior.times(weights, x), inverse.mul, -pull[None], 1e-8
+    )
+    return replace(stream, statistics=statistics, centre=solution.x[0])

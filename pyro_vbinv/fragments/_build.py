@@ -1,0 +1,30 @@
+"""Find the fragments for a site."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..tracing import Site, Symbolic, site_parameters
+from ._base import Fragment
+from ._density import Density
+from ._quadrature import likelihood
+from ._registry import registered
+
+
+def build(site: Site) -> list[Fragment]:
+    """The fragments whose product is the site's density."""
+    d = site.distribution
+    symbols = [v for v in (site.value, *site_parameters(d).values()) if isinstance(v, Symbolic)]
+    if not symbols:
+        made: Any = Density(site)
+    elif site.is_hyperparameter:
+        made = (registered(d, hyperprior=True) or Density)(site)
+    elif any(symbol.linear for symbol in symbols):
+        made = (registered(d, hyperprior=False) or likelihood)(site)
+    else:
+        located = registered(d, hyperprior=False) if "loc" in vars(d) else None
+        made = (registered(d, hyperprior=True) or located or Density)(site)
+    fragments = list(made) if isinstance(made, list | tuple) else [made]
+    if not all(isinstance(fragment, Fragment) for fragment in fragments):
+        raise TypeError(f"The builder for site '{site.name}' must return Fragment objects.")
+    return fragments

@@ -1,0 +1,49 @@
+"""The half-Cauchy prior through the auxiliary of Maestrini et al. (2). See guides/scales.md."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..tracing import Monomial, Site, Symbolic
+from ._base import Fragment, Term
+from ._beliefs import Beliefs
+from ._density import Density
+from ._registry import register_fragment
+
+
+@register_fragment(torch.distributions.HalfCauchy, hyperprior=True)
+class HalfCauchy(Fragment):
+    """log p(σ) = log(2/π) + log(r/σ) − log(1 + r²) with r = A/σ.
+
+    The last term is convex in r², and its tangent is the auxiliary variable's bound.
+    """
+
+    rule = "half-Cauchy, by an auxiliary variable"
+    _has_conditionals = True
+
+    def __init__(self, site: Site) -> None:
+        super().__init__(site)
+        self.value = site.scale(site.value, "its value")
+        self.ratio = site.scale(site.distribution.scale) * self.value**-1
+        self.scales = self.ratio, self.value
+        if not isinstance(site.distribution.scale, Symbolic):
+            # For a local scale the auxiliary loosens the bound a lot (Neville et al., 2014).
+            self._if_local = Density(site)
+
+    def bound(self, q: Beliefs) -> Tensor:
+        logs = q.log(self.ratio) - q.log(self.value)
+        return logs - q.moment(self.ratio, 2).log1p() + math.log(2 / math.pi)
+
+    def terms(self, q: Beliefs) -> Sequence[Term]:
+        slope = q.draws[self] if self in q.draws else 1 / (1 + q.moment(self.ratio, 2))
+        return [Term(-slope, self.ratio, 2), Term(1.0, self.ratio, 0), Term(-1.0, self.value, 0)]
+
+    def _draw(self, q: Beliefs) -> Tensor:
+        return self.count.new_empty(self.size).exponential_() / (1 + q.moment(self.ratio, 2))
+
+    def _balance(self, spread: float) -> tuple[Monomial, float]:
+        return self.ratio, 1.0

@@ -1,0 +1,115 @@
+"""Normal scale mixtures, with the mixing variable's optimal q put in. See guides/mixtures.md."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..tracing import Linear, Site
+from ._base import Fragment, Message, Term
+from ._beliefs import Beliefs, Moments
+
+Function = Callable[..., Tensor]
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """A standard density exp(log_density(z²) + tilt · z), with `log_density` convex in z².
+
+    All functions take the family's shape parameters last.
+
+    Attributes:
+        log_density: The normalised log density as a function of z².
+        precision: E[local precision | z²] = −2 log_density′(z²). By default, from autograd.
+        draw: (z², the previous draw) -> a local precision, for `Gibbs`.
+        tilt: The coefficient of z, for a skewed family.
+        log_concave: Whether the density is; if not, the fit may have many optima.
+        pole: Whether the precision grows like 1/z² at zero.
+        markov: Whether `draw` is one step of a chain from the previous draw, not an exact one.
+    """
+
+    log_density: Function
+    precision: Function | None = None
+    draw: Function | None = None
+    tilt: Function | None = None
+    log_concave: bool = False
+    pole: bool = False
+    markov: bool = False
+
+    def expected_precision(self, square: Tensor, *shape: Tensor) -> Tensor:
+        if self.precision is not None:
+            return self.precision(square, *shape)
+        with torch.enable_grad():
+            square = square.detach().requires_grad_()
+            return -2 * torch.autograd.grad(self.log_density(square, *shape).sum(), square)[0]
+
+
+class ScaleMixture(Fragment):
+    """(value − loc) / scale follows `mixing`.
+
+    Args:
+        site: A site whose distribution has `loc` and `scale`.
+        mixing: The standard density.
+        shape: The family's other parameters.
+    """
+
+    rule = "scale mixture, mean field"
+
+    def __init__(self, site: Site, mixing: Mixing, *shape: Tensor) -> None:
+        super().__init__(site)
+        self.mixing, self.scale = mixing, site.scale(site.distribution.scale)
+        self.rows, self.scales = (site.rows(site.residual()),), (self.scale,)
+        self.parameters = [site.parameter(value, "a shape parameter") for value in shape]
+        self._has_conditionals = mixing.draw is not None
+        self._rugged, self._floor = not mixing.log_concave, 0.0
+
+    def _standard_square(self, q: Beliefs) -> Tensor:
+        return q.rows(self.rows[0]).square.clamp(min=self._floor) * q.moment(self.scale, -2)
+
+    def _local_precision(self, q: Beliefs) -> Tensor:
+        if self in q.draws:
+            return q.draws[self]
+        square = self._standard_square(q)
+        return q.average(lambda *p: self.mixing.expected_precision(square, *p), self.parameters)
+
+    def _tilt(self, q: Beliefs) -> Tensor | None:
+        return None if self.mixing.tilt is None else q.average(self.mixing.tilt, self.parameters)
+
+    def bound(self, q: Beliefs) -> Tensor:
+        square = self._standard_square(q)
+        bound = q.average(lambda *p: self.mixing.log_density(square, *p), self.parameters)
+        if (tilt := self._tilt(q)) is not None:
+            bound = bound + tilt * q.rows(self.rows[0]).mean * q.moment(self.scale, -1)
+        return bound - q.log(self.scale)
+
+    def messages(self, q: Beliefs) -> Sequence[Message]:
+        weight = self._local_precision(q) * q.moment(self.scale, -2)
+        gradient = -weight * q.rows(self.rows[0]).mean
+        if (tilt := self._tilt(q)) is not None:
+            gradient = gradient + tilt * q.moment(self.scale, -1)
+        return [Message(weight, gradient)]
+
+    def terms(self, q: Beliefs) -> Sequence[Term]:
+        z = q.rows(self.rows[0])
+        energy = -0.5 * self._local_precision(q) * z.square.clamp(min=self._floor)
+        terms = [Term(energy, self.scale, -2), Term(-1.0, self.scale, 0)]
+        if (tilt := self._tilt(q)) is not None:
+            terms.append(Term(tilt * z.mean, self.scale, -1))
+        return terms
+
+    def _guess(self, rows: Linear, spread: float) -> Moments:
+        # A row that reaches exactly zero would get an infinite weight.
+        self._floor = (spread * (1e-7 if self.mixing.pole else 1e-10)) ** 2
+        return super()._guess(rows, spread)
+
+    def _draw(self, q: Beliefs) -> Tensor:
+        assert self.mixing.draw is not None
+        square, previous, draw = (
+            self._standard_square(q),
+            self._local_precision(q),
+            self.mixing.draw,
+        )
+        return q.average(lambda *shape: draw(square, previous, *shape), self.parameters)

@@ -1,0 +1,129 @@
+"""Normal factors, also multivariate or truncated. See guides/gaussian.md."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as td
+
+from ..distributions import LOG_2PI, TruncatedNormal
+from ..operators import Matrix
+from ..tracing import Linear, Monomial, Site, Symbolic, widen
+from ._base import Fragment, Message, Term
+from ._beliefs import Beliefs
+from ._power import PowerFactor
+from ._registry import register_fragment
+
+
+class Normal(Fragment):
+    """Rows z + drift ~ Normal(0, scale), where both scale and drift are monomials."""
+
+    rule = "conjugate normal"
+    _has_conditionals = True
+
+    def __init__(
+        self, site: Site, rows: Linear, scale: Monomial, drift: Monomial | None = None
+    ) -> None:
+        super().__init__(site)
+        self.rows, self.scale, self.scales = (rows,), scale, (scale,)
+        self._located = True
+        self._whole_sites = any(
+            index is None and site._latents[name].shape.numel() > 1
+            for name, (index, _) in scale.powers.items()
+        )
+        self.drift = None
+        if drift is not None:
+            self.drift = drift * scale**-2, drift**2 * scale**-2
+            self.scales = (scale, *self.drift)
+
+    def bound(self, q: Beliefs) -> Tensor:
+        z = q.rows(self.rows[0])
+        energy = q.moment(self.scale, -2) * z.square
+        if self.drift is not None:
+            energy = energy + 2 * z.mean * q.moment(self.drift[0]) + q.moment(self.drift[1])
+        return -0.5 * energy - (q.log(self.scale) + LOG_2PI / 2)
+
+    def messages(self, q: Beliefs) -> Sequence[Message]:
+        weight = q.moment(self.scale, -2)
+        gradient = -weight * q.rows(self.rows[0]).mean
+        return [Message(weight, gradient - q.moment(self.drift[0]) if self.drift else gradient)]
+
+    def terms(self, q: Beliefs) -> Sequence[Term]:
+        z = q.rows(self.rows[0])
+        terms = [Term(-0.5 * z.square, self.scale, -2), Term(-1.0, self.scale, 0)]
+        if self.drift is not None:
+            terms += [Term(-z.mean, self.drift[0], 1), Term(-0.5, self.drift[1], 1)]
+        return terms
+
+    def _pool(self) -> Tensor | None:
+        if self.scale.formulas or not self.scale.is_uniform or self._whole_sites:
+            return None
+        return self._counted(self.scale.coefficient**-2).expand(self.size)
+
+
+def normal(site: Site, residual: Tensor, scale: Tensor) -> Normal:
+    """The fragment for residual ~ Normal(0, scale)."""
+    rows, shift = site.shifted_rows(residual)
+    if isinstance(getattr(shift, "form", None), Monomial):
+        return Normal(site, rows, site.scale(scale), site.scale(shift))
+    return Normal(site, rows if shift is None else site.rows(residual), site.scale(scale))
+
+
+@register_fragment(td.Normal)
+def _univariate(site: Site) -> Fragment:
+    return normal(site, site.residual(), site.distribution.scale)
+
+
+@register_fragment(td.HalfNormal)
+def _half(site: Site) -> Sequence[Fragment]:
+    return [normal(site, site.value, site.distribution.scale), PowerFactor(site, [], math.log(2))]
+
+
+@register_fragment(TruncatedNormal)
+def _truncated(site: Site) -> Sequence[Fragment]:
+    d = site.distribution
+    loc, low, high = (
+        site.constant(getattr(d, name), f"`{name}`") for name in ("loc", "low", "high")
+    )
+    scale = torch.ones_like(loc)
+    if not all(((end == loc) | end.isinf()).all() for end in (low, high)):
+        # Only a cut at the centre leaves a mass that does not depend on the scale.
+        scale = site.constant(d.scale, "the scale of a normal that is not cut at its centre")
+    truncated, point = TruncatedNormal(loc, scale, low, high), loc.clamp(low, high)
+    constant = truncated.log_prob(point) - td.Normal(loc, scale).log_prob(point)
+    return [normal(site, site.residual(), d.scale), PowerFactor(site, [], constant)]
+
+
+@register_fragment(td.MultivariateNormal, td.LowRankMultivariateNormal)
+def _multivariate(site: Site) -> Sequence[Fragment]:
+    """Whiten by the known part of the matrix; what is left must be a scale."""
+    d = site.distribution
+    powers = {"covariance_matrix": 0.5, "precision_matrix": -0.5, "scale_tril": 1.0}
+    name = next((name for name in powers if name in vars(d)), "covariance_matrix")
+    matrix = getattr(d, name)
+    form: Any = matrix.form if isinstance(matrix, Symbolic) else Monomial(widen(matrix).double())
+    known = form.coefficient if isinstance(form, Monomial) else None
+    if known is not None and known.count_nonzero() == known.diagonal(0, -2, -1).count_nonzero():
+        return [normal(site, site.residual(), matrix.diagonal(0, -2, -1) ** powers[name])]
+    if (
+        known is None
+        or not form.is_uniform
+        or (known != known.flatten(0, -2)[: known.shape[-1]]).any()
+    ):
+        raise site.refusal(
+            f"its {name} is not one known matrix times a scale",
+            "Write it as scale**2 * C with a constant C, or as a diagonal matrix.",
+        )
+    known = known.flatten(0, -2)[: known.shape[-1]]
+    root = known.tril() if name == "scale_tril" else torch.linalg.cholesky(known)
+    identity = torch.eye(len(root), dtype=root.dtype)
+    inverse = name != "precision_matrix"
+    whiten = root.T if not inverse else torch.linalg.solve_triangular(root, identity, upper=False)
+    scale = (matrix[..., :1, 0] / known[0, 0]) ** powers[name]
+    residual = Matrix(whiten.numpy()) @ site.residual()
+    log_det = whiten.diagonal().abs().log().mean()
+    return [normal(site, residual, scale), PowerFactor(site, [], log_det)]

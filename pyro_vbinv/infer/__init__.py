@@ -1,1 +1,0 @@
-"""Fitting, posteriors and MCMC. The public names are those of `pyro_vbinv` itself."""

@@ -1,0 +1,147 @@
+"""Blocked Gibbs sampling from the fragments' own conditionals. See guides/sampling.md."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ..engine import (
+    FactorGraph,
+    Options,
+    State,
+    at_values,
+    collect,
+    conditional,
+    exact_mean,
+    optimum,
+    read,
+)
+from ..fragments import Fragment, Grid, Point, ScaleMixture
+from ..solvers import SingularError, Solver, as_solver
+from ..tracing import NotConjugateError
+from ._kernel import Kernel, Values
+
+
+class Gibbs(Kernel):
+    """A kernel for `pyro.infer.MCMC` that draws each block from its full conditional.
+
+    All Gaussian sites are drawn together, and the mixing variables of marginal-form priors are
+    drawn internally. A scale with a non-conjugate prior gets a Metropolis-corrected draw.
+    Params keep their values. Other models raise `NotConjugateError`; use `GuidedNUTS` there.
+
+    Args:
+        model: A conditionally conjugate Pyro model.
+        solver: As for `AutoConjugate`, but not `"diagonal"` or `"low_rank"`.
+    """
+
+    def __init__(self, model: Callable[..., Any], *, solver: str | Solver = "auto") -> None:
+        super().__init__(model)
+        chosen = as_solver(solver)
+        if chosen is not None and chosen.name in ("diagonal", "low_rank"):
+            raise ValueError(f'solver="{chosen.name}" is approximate; Gibbs needs an exact one.')
+        self._options = Options(chosen, point_unknowns=True)
+
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        fit = read(self.model, args, kwargs, self._options)[1]
+        graph = fit.graph
+        _check(graph)
+        self._params = {
+            n: site.value.flatten() for n, site in graph.latents.items() if site.is_param
+        }
+        self._graph, self._q = graph, fit.q
+        self._draw_gaussians()
+        self._begin(graph, self._values())
+
+    def _values(self) -> Values:
+        return {name: self._graph.mean_of(name, self._q) for name in self._graph.latents}
+
+    def _move_to(self, flat: Values) -> None:
+        self._q = replace(at_values(self._graph, {**flat, **self._params}), draws=self._q.draws)
+
+    def _transition(self) -> Values:
+        graph = self._graph
+        scales = [name for name in graph.scales if name not in self._params]
+        for name in scales:
+            if _can_collapse(graph, name):
+                self._slice(name)
+        draws = {f: draw for f in graph.fragments if (draw := f._draw(self._q)) is not None}
+        self._q = replace(self._q, draws=draws)
+        for name in scales:
+            self._draw_scale(name)
+        self._draw_gaussians()
+        return self._values()
+
+    def _draw_gaussians(self) -> None:
+        for i, block in enumerate(self._graph.blocks):
+            if self._params.keys().isdisjoint(block.parts):
+                messages = collect(block.owners.values(), self._q)
+                try:
+                    covariance = block.choice.plan.factor([messages[r].weight for r in block.rows])
+                except SingularError as error:
+                    raise block.unidentified(error) from None
+                mean = exact_mean(block, self._q, self._q.gaussians[i], covariance, messages)
+                self._q = self._q.with_gaussian(i, block.at(mean + covariance.sample(1)[0]))
+
+    def _draw_scale(self, name: str) -> None:
+        law = conditional(self._graph, name, self._q)
+        marginal = optimum(self._graph, name, self._q, law, point=False)
+        value = marginal.sample(1)
+        if isinstance(marginal, Grid):  # a table is only nearly the conditional
+            both = torch.cat([value, self._q.marginals[name].mean()[None]])
+            ratio = law(both) - marginal.log_prob(both)
+            value = torch.where(
+                torch.rand_like(value).log() < ratio[0] - ratio[1], both[0], both[1]
+            )
+        self._q = self._q.with_marginals({name: Point(value[0])})
+
+    def _slice(self, name: str) -> None:
+        """Move a global scale with the mixing variables integrated out (Neal, 2003)."""
+        graph, q = self._graph, self._q
+        origin, fragments = q.marginals[name].mean(), graph.neighbours[name]
+
+        def at(t: float) -> State:
+            return q.with_marginals({name: Point(origin * math.exp(t))})
+
+        def height(t: float) -> float:
+            return float(graph.bound(at(t), fragments)) + t
+
+        level = height(0.0) - float(torch.empty(()).exponential_())
+        width = min(10 / math.sqrt(max(fragment.size for fragment in fragments)), 5.0)
+        low = -width * float(torch.rand(()))
+        high = low + width
+        for _ in range(100):
+            t = low + (high - low) * float(torch.rand(()))
+            if height(t) >= level:
+                self._q = at(t)
+                return
+            low, high = (t, high) if t < 0 else (low, t)
+
+
+def _can_collapse(graph: FactorGraph, name: str) -> bool:
+    """Whether the scale's mixing variables can all be drawn afresh after it has moved."""
+    latent = graph.latents[name]
+    mixtures = [f for f in graph.neighbours[name] if isinstance(f, ScaleMixture)]
+    single = latent.shape.numel() == 1 and latent.bounds.is_positive
+    return single and bool(mixtures) and not any(f.mixing.markov for f in mixtures)
+
+
+def _check(graph: FactorGraph) -> None:
+    causes = {n: "it is a shape parameter" for n in graph.shapes if not graph.latents[n].is_param}
+    for block in graph.blocks:
+        if block.box is not None:
+            causes[next(iter(block.parts))] = "it is truncated"
+    for fragment in graph.fragments:
+        tempered = ((fragment.count != 0) & (fragment.count != 1)).any()
+        if not fragment._has_conditionals:
+            causes[fragment.site] = f"its rule ({fragment.rule}) has no conditional to draw from"
+        elif tempered and type(fragment)._draw is not Fragment._draw:
+            causes[fragment.site] = "poutine.scale breaks its auxiliary variables"
+    for name, cause in causes.items():
+        raise NotConjugateError(
+            f"Gibbs cannot sample site '{name}': {cause}, so the model is not conditionally "
+            "conjugate. Use vb.GuidedNUTS or vb.IndependenceMH."
+        )

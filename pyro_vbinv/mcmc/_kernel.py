@@ -1,0 +1,105 @@
+"""What the MCMC kernels share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from ..engine import FactorGraph, pyro_log_density
+from ..fitting import CAVI
+from ..guides import AutoConjugate, workspace_of
+from ..posterior import Approximation
+from ..tracing import run_at, unvalidated
+
+Values = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Target:
+    """The user's own model as a log density. Params stay at their values in the store."""
+
+    model: Callable[..., Any]
+    args: Any
+    kwargs: Any
+    graph: FactorGraph
+
+    def __call__(self, flat: Mapping[str, Tensor]) -> Tensor:
+        latents, missing = self.graph.latents, self.graph.missing
+        values = {
+            name: value.reshape(latents[name].shape).to(latents[name].device, latents[name].dtype)
+            for name, value in flat.items()
+        }
+        trace = run_at(self.model, self.args, self.kwargs, {**missing, **values})
+        with unvalidated():
+            parts = [
+                pyro_log_density(node).sum(dtype=torch.float64).cpu()
+                for name, node in trace.nodes.items()
+                if node["type"] == "sample" and name not in missing and not site_is_subsample(node)
+            ]
+        return sum(parts[1:], parts[0])
+
+
+class Kernel(MCMCKernel):
+    """Exchanges values with `pyro.infer.MCMC` in the model's own space."""
+
+    def __init__(self, model: Callable[..., Any]) -> None:
+        super().__init__()
+        self.model, self.transforms = model, {}  # type: ignore[var-annotated]
+        self._initial: Values | None = None
+        self._last: Values | None = None
+
+    @property
+    def initial_params(self) -> Values | None:
+        return self._initial
+
+    @initial_params.setter
+    def initial_params(self, params: Values) -> None:
+        self._initial = params
+
+    def cleanup(self) -> None:
+        self._initial = self._last = None
+
+    def sample(self, params: Values) -> Values:
+        """One transition from `params`."""
+        if params is not self._last:
+            self._move_to({n: v.detach().cpu().double().flatten() for n, v in params.items()})
+        self._last = self._shaped(self._transition())
+        return self._last
+
+    def _begin(self, graph: FactorGraph, start: Mapping[str, Tensor]) -> None:
+        self._graph = graph
+        self._initial = {**self._shaped(start), **(self._initial or {})}
+
+    def _shaped(self, flat: Mapping[str, Tensor]) -> Values:
+        sites = [site for site in self._graph.latents.values() if not site.is_param]
+        return {
+            s.name: flat[s.name].reshape(s.shape).to(s.device, self._graph.dtype) for s in sites
+        }
+
+    def _move_to(self, flat: Values) -> None:
+        raise NotImplementedError
+
+    def _transition(self) -> Mapping[str, Tensor]:
+        raise NotImplementedError
+
+
+def fitted(guide: AutoConjugate, args: Any, kwargs: Any) -> tuple[Target, Approximation]:
+    """The model's density and the guide's q for these data; the guide is fitted if need be."""
+    workspace = workspace_of(guide)
+    fit = workspace.prepare(args, kwargs, reread=False)
+    if not fit.started:
+        CAVI(guide.model, guide, progress=False).run(*args, **kwargs)
+        fit = workspace.prepare(args, kwargs, reread=False)
+    q = Approximation.of(fit.graph, fit.q)
+    if points := [name for name in q.sampled if fit.graph.is_point(name)]:
+        raise ValueError(
+            f"The guide has only point estimates of {points}, which cannot lead a sampler. Make "
+            "it without point_estimate=."
+        )
+    return Target(guide.model, args, kwargs, fit.graph), q

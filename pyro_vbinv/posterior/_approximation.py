@@ -1,0 +1,266 @@
+"""A fitted q on its own: it answers for every site without the model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from ..distributions import PrecisionNormal, TruncatedCopula, TruncatedNormal
+from ..engine import FactorGraph, State, stacked
+from ..fragments import Marginal, Moments
+from ..operators import FLOAT, Identity, Matrix, Selection, squared
+from ..solvers import Covariance, Solver
+from ..tracing import Linear
+from ._elementwise import Elementwise, as_distribution
+
+_EXACT_ENTRIES = 4e7  # rows × unknowns up to which each row gets a solve of its own
+_DRAWS = 400  # used beyond that
+
+
+@contextmanager
+def seeded(seed: int = 0) -> Iterator[None]:
+    """Repeatable draws that leave torch's generator as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+@dataclass(eq=False)
+class Joint:
+    """The q of one Gaussian block. `factory` is None for a point estimate."""
+
+    parts: Mapping[str, slice]
+    mean: Tensor
+    location: Tensor
+    truncated: TruncatedNormal | None  # the marginals, if they are not the Gaussian's
+    solver: Solver
+    factory: Callable[[], Covariance] | None
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        assert self.factory is not None
+        return self.factory()
+
+    @cached_property
+    def spread(self) -> tuple[Tensor, Tensor]:
+        """The variances before truncation, and their Monte Carlo errors."""
+        if self.factory is None:
+            return torch.zeros_like(self.mean), torch.zeros_like(self.mean)
+        return self.covariance.variance().clamp(min=0), self.covariance.variance_error()
+
+    def marginals(self, part: slice | Tensor = slice(None)) -> Any:
+        """The independent marginals of some entries."""
+        if (t := self.truncated) is not None:
+            return TruncatedNormal(t.loc[part], t.scale[part], t.low[part], t.high[part], False)
+        return dist.Normal(self.location[part], self.spread[0][part].sqrt(), validate_args=False)
+
+    def distribution(self, part: slice | Tensor, like: Tensor) -> Any:
+        """The joint distribution of some entries."""
+
+        def shaped(flat: Tensor) -> Tensor:
+            return flat[part].reshape(like.shape).to(like, copy=True)
+
+        if self.factory is None:
+            return dist.Delta(shaped(self.mean), event_dim=like.dim())
+        normal = PrecisionNormal._of_part(shaped(self.location), self.covariance, part)
+        if (t := self.truncated) is None:
+            return normal
+        loc, scale, low, high = map(shaped, (t.loc, t.scale, t.low, t.high))
+        return TruncatedCopula(normal, TruncatedNormal(loc, scale, low, high, False))
+
+    def whole(self) -> Any:
+        return self.distribution(slice(0, len(self.mean)), self.mean)
+
+    def row_moments(self, rows: Linear) -> Moments:
+        """This block's part of the rows, with the full covariance."""
+        operator = stacked(rows, self.parts, len(self.mean))
+        mean = operator.matvec(self.mean[None])[0]
+        if self.factory is None:
+            return Moments(mean, torch.zeros_like(mean))
+        if operator._nonzeros() <= len(rows):
+            matrix = operator.to_scipy()
+            if matrix.getnnz(axis=1).max(initial=0) <= 1:
+                return Moments(
+                    mean, Matrix(squared(matrix)).matvec(self.marginals().variance[None])[0]
+                )
+        variance = torch.zeros_like(mean)
+        if self.truncated is None and len(rows) <= max(_DRAWS, _EXACT_ENTRIES / len(self.mean)):
+            step = max(1, 2**22 // max(len(rows), len(self.mean)))
+            for chunk in torch.arange(len(rows)).split(step):
+                units = torch.zeros(len(chunk), len(rows), dtype=FLOAT)
+                units[range(len(chunk)), chunk] = 1
+                a = operator.rmatvec(units)
+                variance[chunk] = torch.linalg.vecdot(self.covariance.solve(a), a)
+        else:
+            with seeded():
+                for _ in range(_DRAWS // 20):
+                    variance += (operator.matvec(self.whole().sample((20,))) - mean).square().sum(0)
+            variance /= _DRAWS
+        return Moments(mean, variance.clamp(min=0))
+
+
+@dataclass(eq=False)
+class Approximation:
+    """All of q. `like` holds an empty stand-in with each site's shape, dtype and device."""
+
+    like: Mapping[str, Tensor]
+    params: frozenset[str]
+    marginals: Mapping[str, Marginal]
+    joints: Sequence[Joint]
+    derived: Mapping[str, Linear]  # the deterministic sites that are affine
+    drawn: frozenset[str] = frozenset()  # those of them that stand beside the latent sites in draws
+
+    @classmethod
+    def of(cls, graph: FactorGraph, q: State) -> Approximation:
+        joints = []
+        for i, block in enumerate(graph.blocks):
+            own = q.gaussians[i]
+            factory = None if own.covariance is None else lambda c=own.covariance: c
+            truncated = None if own.truncation is None else own.truncation.marginals
+            mean, solver = own.mean if truncated is None else truncated.mean, block.choice.solver
+            joints.append(Joint(block.parts, mean, own.location, truncated, solver, factory))
+        device = next(iter(graph.latents.values())).device
+        shapes = {name: latent.shape for name, latent in graph.latents.items()}
+        derived = {n: d for n, d in graph.derived.items() if d[0].terms.keys() <= shapes.keys()}
+        shapes.update({name: shape for name, (_, shape) in derived.items()})
+        like = {name: stand_in(shape, graph.dtype, device) for name, shape in shapes.items()}
+        params = frozenset(name for name, latent in graph.latents.items() if latent.is_param)
+        affine = {name: rows for name, (rows, _) in derived.items()}
+        return cls(
+            like, params, q.marginals, joints, affine, frozenset(graph.drawn & affine.keys())
+        )
+
+    @property
+    def sampled(self) -> list[str]:
+        """The latent sample sites."""
+        return [name for name in self.like if name not in self.params and name not in self.derived]
+
+    def shaped(self, name: str, flat: Tensor) -> Tensor:
+        """A copy in the site's shape, after any leading dimensions."""
+        like = self.like[name]
+        return flat.reshape(flat.shape[:-1] + like.shape).to(like, copy=True)
+
+    def joint(self, name: str) -> Joint | None:
+        if name not in self.like:
+            raise KeyError(
+                f"There is no site '{name}'; the posterior has {list(self.like)}. For a function "
+                "of them that is not linear, use sample() or Predictive."
+            )
+        return next((joint for joint in self.joints if name in joint.parts), None)
+
+    def is_unknown(self, name: str) -> bool:
+        return self.joint(name) is not None
+
+    def entries(self, name: str) -> tuple[Joint, slice | Tensor] | None:
+        """Where the site lies in a block, if it is Gaussian or a drawn part of one that is."""
+        if (joint := self.joint(name)) is not None:
+            return joint, joint.parts[name]
+        if name not in self.drawn or len(self.derived[name].terms) > 1:
+            return None
+        ((source, operator),) = self.derived[name].terms.items()
+        joint, index = self.joint(source), torch.arange(operator.shape[1])
+        if (
+            joint is None
+            or self.derived[name].offset.any()
+            or not isinstance(operator, Identity | Selection)
+        ):
+            return None
+        index = getattr(operator, "index", index)
+        return (joint, index + joint.parts[source].start) if (index >= 0).all() else None
+
+    def image(self, rows: Linear, draws: Mapping[str, Tensor]) -> Tensor:
+        """The rows at each of `draw`'s draws."""
+        return sum((op.matvec(draws[name]) for name, op in rows.terms.items()), rows.offset)
+
+    def row_moments(self, rows: Linear) -> Moments:
+        parts = [
+            j.row_moments(rows) for j in self.joints if not j.parts.keys().isdisjoint(rows.terms)
+        ]
+        variance = sum((part.variance for part in parts), torch.zeros_like(rows.offset))
+        return Moments(sum((part.mean for part in parts), rows.offset), variance)
+
+    def row_draws(self, rows: Linear, count: int) -> Tensor:
+        """Repeatable draws of the rows, (count, rows)."""
+        chunks = []
+        with seeded():
+            for _ in range(0, count, 200):
+                chunks.append(self.image(rows, self.draw(200)))
+        return torch.cat(chunks)
+
+    def is_gaussian(self, rows: Linear) -> bool:
+        joints = [self.joint(name) for name in rows.terms]
+        return all(joint is not None and joint.truncated is None for joint in joints)
+
+    @cached_property
+    def _derived_moments(self) -> dict[str, Moments]:
+        return {}
+
+    def elements(self, name: str) -> Any:
+        """A flat float64 distribution with the site's marginals."""
+        if (found := self.entries(name)) is not None:
+            return found[0].marginals(found[1])
+        flat = torch.zeros(self.like[name].numel(), dtype=FLOAT)
+        if name in self.marginals:
+            return Elementwise(self.marginals[name], flat)
+        if name in self.derived and name not in self._derived_moments:
+            self._derived_moments[name] = self.row_moments(self.derived[name])
+        mean, variance = self._derived_moments.get(name, (flat, flat))
+        return dist.Normal(mean, variance.sqrt(), validate_args=False)
+
+    def mean(self, name: str) -> Tensor:
+        found = self.entries(name)
+        return self.elements(name).mean if found is None else found[0].mean[found[1]]
+
+    def quantiles(self, name: str, levels: Sequence[float]) -> Tensor:
+        p = torch.as_tensor(levels, dtype=FLOAT).reshape(-1)
+        if (
+            name in self.derived
+            and not self.entries(name)
+            and not self.is_gaussian(self.derived[name])
+        ):
+            return self.row_draws(self.derived[name], 2000).quantile(p, 0)
+        return self.elements(name).icdf(p[:, None])
+
+    def distribution(self, name: str, like: Tensor) -> Any:
+        if (found := self.entries(name)) is not None:
+            return found[0].distribution(found[1], like)
+        if name in self.marginals:
+            return as_distribution(self.marginals[name], like)
+        flat = self.elements(name)
+        return dist.Normal(self.shaped(name, flat.mean), self.shaped(name, flat.stddev), False)
+
+    def draw(self, count: int) -> dict[str, Tensor]:
+        """Flat float64 draws of every site, (count, elements)."""
+        draws = {
+            name: self.marginals[name].sample(count) for name in self.like if name in self.marginals
+        }
+        for joint in self.joints:
+            whole = joint.whole().sample((count,))
+            draws.update({name: whole[:, part] for name, part in joint.parts.items()})
+        empty = torch.zeros(count, 0, dtype=FLOAT)
+        return {name: draws.get(name, empty) for name in self.like if name not in self.derived}
+
+    def log_prob(self, draws: Mapping[str, Tensor]) -> Tensor:
+        """The log density of each of `draw`'s draws."""
+        parts = [
+            m.log_prob(draws[name]).sum(1)
+            for name, m in self.marginals.items()
+            if draws[name].numel()
+        ]
+        for joint in self.joints:
+            parts.append(
+                joint.whole().log_prob(torch.cat([draws[name] for name in joint.parts], 1))
+            )
+        return torch.stack(parts).sum(0)
+
+
+def stand_in(shape: Sequence[int], dtype: torch.dtype, device: Any = "cpu") -> Tensor:
+    """A tensor that has a shape, dtype and device but takes no memory."""
+    return torch.zeros((), dtype=dtype, device=device).expand(tuple(shape))

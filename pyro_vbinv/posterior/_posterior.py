@@ -1,0 +1,210 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..engine import Fit, Start
+from ..solvers import check_count
+from ._approximation import Approximation
+from ._archive import read_archive, write_archive
+from ._contents import Contents, Record, snapshot
+from ._extras import require_extra
+from ._functional import Functional, Prediction, functional, levels, predict
+from ._leave_one_out import LeaveOneOut
+from ._storage import decode_posterior, encode_posterior
+from ._text import Text, table
+
+
+class Posterior:
+    """The fitted q. It is a snapshot: later sweeps of the guide do not change it.
+
+    Sites are the model's latent sites, its params, and any `pyro.deterministic` site that is
+    linear in the Gaussian ones. Results have the site's shape and the model's dtype.
+    """
+
+    def __init__(
+        self, q: Approximation, record: Record, checks: Mapping[str, LeaveOneOut] | None = None
+    ) -> None:
+        self._q, self._record, self._checks = q, record, checks or {}
+
+    @property
+    def sites(self) -> list[str]:
+        """The names that the other methods take."""
+        return list(self._q.like)
+
+    @property
+    def elbo(self) -> float:
+        """The lower bound on the log evidence."""
+        return self._record.elbo
+
+    @property
+    def elbo_trace(self) -> list[float]:
+        """The bound after each sweep."""
+        return list(self._record.trace)
+
+    @property
+    def elbo_is_estimate(self) -> bool:
+        """True with the `iterative` solver, a truncated q, a banded covariance or `rank=`."""
+        return not self._record.exact_bound
+
+    @property
+    def converged(self) -> bool:
+        """Whether the tolerance was met."""
+        return self._record.converged
+
+    @property
+    def num_iterations(self) -> int:
+        """The number of sweeps."""
+        return len(self._record.trace)
+
+    @property
+    def solver(self) -> str:
+        """The solver of the largest Gaussian block."""
+        return self._record.solver
+
+    def __getitem__(self, name: str) -> Any:
+        """The site's distribution; for a Gaussian site, the joint one over its elements."""
+        self._q.joint(name)
+        return self._q.distribution(name, self._q.like[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._q.like
+
+    def __repr__(self) -> str:
+        return f"Posterior(sites={self.sites}, elbo={self.elbo:.8g}, converged={self.converged})"
+
+    def mean(self, name: str) -> Tensor:
+        """The mean. It is infinite where q is too heavy-tailed to have one."""
+        return self._q.shaped(name, self._q.mean(name).expand(self._q.like[name].numel()))
+
+    def std(self, name: str) -> Tensor:
+        """The marginal standard deviations."""
+        return self._q.shaped(name, self._q.elements(name).stddev)
+
+    def std_error(self, name: str) -> Tensor:
+        """The Monte Carlo standard error of `std` from the last pass; zero for exact solvers."""
+        found, std = self._q.entries(name), self.std(name)
+        if found is None or found[0].factory is None:
+            return torch.zeros_like(std)
+        variance, error = (part[found[1]] for part in found[0].spread)
+        return std * self._q.shaped(name, error / (2 * variance))
+
+    def interval(self, name: str, mass: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The central credible interval of each element."""
+        low, high = self._q.shaped(name, self._q.quantiles(name, levels(mass)))
+        return low, high
+
+    def sample(self, n: int) -> dict[str, Tensor]:
+        """`n` joint draws of the latent sites, along a new first dimension.
+
+        A linear deterministic site is included if its `infer` has `"include_in_draws"` set.
+        """
+        check_count("n", n)
+        q, draws = self._q, self._q.draw(n)
+        draws |= {name: q.image(q.derived[name], draws) for name in q.drawn}
+        return {name: q.shaped(name, draws[name]) for name in (*q.sampled, *sorted(q.drawn))}
+
+    def linear(self, name: str | Mapping[str, Any], weights: Any = None) -> Functional:
+        """A linear functional of Gaussian or deterministic sites, with the full covariance.
+
+        Args:
+            name: A site, or `{site: weights}` for a sum over several.
+            weights: An array of the site's shape, a stack of such arrays, or an operator. By
+                default all ones, which gives the total.
+        """
+        return functional(self._q, {name: weights} if isinstance(name, str) else name)
+
+    def predict(
+        self, model: Callable[..., Any], *args: Any, **kwargs: Any
+    ) -> dict[str, Prediction]:
+        """The mean and variance of each data site of `model(*args, **kwargs)`, in closed form.
+
+        Pass the new inputs, and `None` or any valid placeholder for the data.
+        """
+        return predict(self._q, model, args, kwargs)
+
+    def leave_one_out(self, name: str | None = None) -> LeaveOneOut:
+        """Leverages, leave-one-out residuals, the predictive score and each datum's influence.
+
+        No refit is needed: each datum's message is divided out of q, with the hyperparameters
+        and the local scales held as they are.
+
+        Args:
+            name: The data site, if the model has several.
+        """
+        if not self._checks:
+            raise ValueError(
+                "This posterior has no data to leave out. That needs a CAVI fit in one process, by "
+                'any solver but "diagonal", of data that depend on Gaussian unknowns. A stream, '
+                "and a file of format version 1, keep no data; fit again."
+            )
+        if name not in self._checks and (name is not None or len(self._checks) > 1):
+            raise ValueError(
+                f"name must be one of the data sites {list(self._checks)}; got {name!r}."
+            )
+        return self._checks[name or next(iter(self._checks))]._copy(
+            next(iter(self._q.like.values()))
+        )
+
+    def summary(self, mass: float = 0.95) -> str:
+        """Print and return a table of the sites; for a large site, the range over its elements."""
+        rows = [("site", "mean", "std", *(f"{100 * level:g}%" for level in levels(mass)))]
+        for name, like in self._q.like.items():
+            parts = [
+                p.flatten() for p in (self.mean(name), self.std(name), *self.interval(name, mass))
+            ]
+            if like.numel() > 12:
+                ranges = (f"{part.min():.4g} .. {part.max():.4g}" for part in parts)
+                rows.append((f"{name} {tuple(like.shape)}", *ranges))
+            else:
+                for i in range(like.numel()):
+                    label = f"{name}[{i}]" if like.dim() else name
+                    rows.append((label, *(f"{part[i]:.4g}" for part in parts)))
+        state = "converged" if self.converged else "NOT converged"
+        bound = f"ELBO {self.elbo:.8g}" + " (an estimate)" * self.elbo_is_estimate
+        head = f"{state} after {self.num_iterations} sweeps; {bound}; solver {self.solver}"
+        text = Text("\n".join([head, table(rows), *self._record.remarks, *self._record.notes]))
+        print(text)
+        return text
+
+    def to_arviz(self, draws: int = 1000) -> Any:
+        """Draws as one chain: an `InferenceData` for ArviZ 0.23, a `DataTree` for 1.x."""
+        arviz = require_extra("arviz", "arviz")
+        chain = {name: value[None].cpu().numpy() for name, value in self.sample(draws).items()}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=chain)
+        return arviz.from_dict({"posterior": chain})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned file without pickle. An existing file is replaced atomically."""
+        write_archive(path, "posterior", encode_posterior(contents(self)))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Posterior:
+        """Read a file written by `save`, on the CPU. The model is not needed."""
+        return cls(*read_archive(path, "posterior", decode_posterior))
+
+
+def posterior_of(fit: Fit, notes: Sequence[str]) -> Posterior:
+    """The fit's posterior, which keeps the warnings `notes`."""
+    return Posterior(*snapshot(fit, notes))
+
+
+def contents(posterior: Posterior) -> Contents:
+    """What lies behind the public methods."""
+    return Contents(posterior._q, posterior._record, posterior._checks)
+
+
+def as_start(init: Any) -> Start:
+    """A user's `init` as the engine takes it."""
+    if isinstance(init, Posterior):
+        return init._q
+    if not (init is None or isinstance(init, Mapping)):
+        raise TypeError("init must map site names to starting means, or be a Posterior.")
+    return init

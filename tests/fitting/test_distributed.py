@@ -1,0 +1,55 @@
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from tests import helpers as h
+from tests.fitting import worker
+
+
+def launch(folder, scenario):
+    """Two ranks on loopback, with the environment that torchrun would give them."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    command = [sys.executable, worker.__file__, str(folder), scenario]
+    ranks = [
+        subprocess.Popen(
+            command, env={**os.environ, **shared, "RANK": rank}, stderr=subprocess.PIPE, text=True
+        )
+        for rank in "01"
+    ]
+    try:
+        return [(rank.communicate(timeout=300)[1], rank.returncode) for rank in ranks]
+    finally:
+        for rank in ranks:
+            rank.kill()
+
+
+def test_two_processes_equal_one(tmp_path):
+    outcome = launch(tmp_path, "all")
+    assert [code for _, code in outcome] == [0, 0], outcome
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    for case in worker.CASES:
+        cavi, args = worker.fit(*case)
+        alone, tolerance = cavi.run(*args), 1e-7 if case[1] == "dense" else 1e-2
+        assert first[case]["elbo"] == pytest.approx(alone.elbo, rel=tolerance), case
+        for name in ("beta", "s"):
+            h.assert_near(first[case][name][0], alone.mean(name), tolerance)
+            h.assert_near(first[case][name][1], alone.std(name), tolerance)
+
+
+def test_a_dead_rank_is_an_error_on_the_other(tmp_path):
+    (message, code), (_, dead) = launch(tmp_path, "death")
+    assert dead == 3 and code != 0 and "ConnectionError: Rank 0 lost contact" in message
+
+
+def test_bad_data_on_one_rank_stop_both(tmp_path):
+    (first, _), (second, _) = launch(tmp_path, "bad data")
+    assert "Ranks [1] refused their data" in first and "NaN or infinity" in second

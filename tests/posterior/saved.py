@@ -1,0 +1,57 @@
+"""Fits that cover every part of the saved format. Run it to write a new version's fixture."""
+
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import torch
+
+import pyro_vbinv as vb
+from pyro_vbinv.operators import fixed_noise as noise
+from pyro_vbinv.posterior._archive import VERSION
+
+FIXTURES = Path(__file__).parent / "fixtures"
+K = vb.operators.Convolution(noise(2, 2).abs(), (4, 3), "reflect", center=1)
+L = vb.operators.Differences((4, 3))
+
+
+def everything():
+    sigma = pyro.sample("sigma", dist.LogNormal(0.0, 0.5))
+    scale = pyro.sample("scale", dist.Gamma(3.0, 3.0)).rsqrt()
+    df = pyro.sample("df", dist.Gamma(8.0, 1.0))
+    width = pyro.param("width", torch.tensor(1.0), dist.constraints.positive)
+    x = pyro.sample("x", vb.distributions.MarkovField(L, dist.Laplace(0.0, 1.0), scale))
+    b = pyro.sample("b", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+    mean = pyro.deterministic(
+        "mean", K @ x + (vb.operators.Haar(4) @ x.T).T + b.sum() + x.cumsum(0)
+    )
+    pyro.sample("y", dist.StudentT(df, mean, sigma).to_event(2), obs=3 * noise(4, 3, seed=1))
+    c = pyro.sample("c", dist.HalfNormal(width).expand([3]).to_event(1))
+    pyro.sample("z", dist.Normal(noise(5, 3) @ c, 0.3).to_event(1), obs=noise(5, 3).sum(1))
+    picture()
+
+
+def picture():
+    field = vb.distributions.ImageField((4, 4), 1.0, (1, 2), power=1, channels=[[1, 1], [1, -1]])
+    blur = vb.operators.Convolution(noise(2, 2).abs(), (3, 3), "open", center=0)
+    scene = pyro.sample("scene", field)
+    with pyro.poutine.infer_config(config_fn=lambda site: {"include_in_draws": True}):
+        pyro.deterministic("frame", blur.crop(scene))
+    coils = torch.view_as_complex(noise(2, 3, 3, 2))
+    k = vb.operators.Fourier((3, 3), coils=coils) @ torch.complex(*(blur @ scene))
+    data = torch.view_as_complex(noise(2, 9, 2, seed=2))
+    pyro.sample("k", vb.distributions.ComplexNormal(k, 0.3).to_event(2), obs=data)
+
+
+def fit(solver):
+    return vb.CAVI(everything, vb.AutoConjugate(everything, solver=solver), progress=False).run()
+
+
+if __name__ == "__main__":
+    import json
+
+    torch.set_default_dtype(torch.float64)
+    posterior = fit("sparse")
+    posterior.save(FIXTURES / f"posterior-v{VERSION}.npz")
+    moments = {n: [posterior.mean(n).tolist(), posterior.std(n).tolist()] for n in posterior.sites}
+    (FIXTURES / f"posterior-v{VERSION}.json").write_text(json.dumps(moments) + "\n")
