@@ -2,7 +2,7 @@
 
 from ._chain import NonNegativeChain
 from ._complex import ComplexNormal
-from ._gaussian import PrecisionNormal, TruncatedCopula
+from ._gaussian import PrecisionNormal, TruncatedCopula, marginal_normal
 from ._hyperbolic import GeneralizedHyperbolic, Hyperbolic, NormalGamma, NormalInverseGaussian
 from ._image_field import ImageField
 from ._markov_field import MarkovField, parameter_dtype

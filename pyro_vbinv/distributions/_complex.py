@@ -38,20 +38,20 @@ class ComplexNormal(dist.TorchDistribution):
         loc, scale = self.loc.expand(batch_shape), self.scale.expand(batch_shape)
         return ComplexNormal(loc, scale, self._validate_args)
 
-    def _parts(self) -> Any:
+    def over_pairs(self) -> Any:
         """The same law over real pairs."""
         return dist.Normal(as_pairs(self.loc, "loc"), self.scale[..., None], validate_args=False)
 
     @property
     def mean(self) -> Tensor:
-        return from_pairs(self._parts().loc)
+        return from_pairs(self.over_pairs().loc)
 
     @property
     def variance(self) -> Tensor:
         return 2 * self.scale.square()
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self._parts().log_prob(as_pairs(value, "value")).sum(-1)
+        return self.over_pairs().log_prob(as_pairs(value, "value")).sum(-1)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        return from_pairs(self._parts().sample(sample_shape))
+        return from_pairs(self.over_pairs().sample(sample_shape))

@@ -38,13 +38,6 @@ class PrecisionNormal(TorchDistribution):
         )
         super().__init__(torch.Size(), loc.shape, validate_args)
 
-    @classmethod
-    def _of_part(cls, loc: Tensor, covariance: Covariance, part: slice | Tensor) -> PrecisionNormal:
-        """The marginal of the entries `part`, whose mean is `loc`."""
-        marginal = cls(loc, covariance)
-        marginal._part = part
-        return marginal
-
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> Any:
         return constraints.independent(constraints.real, len(self.event_shape))
@@ -97,12 +90,19 @@ class PrecisionNormal(TorchDistribution):
         return density.reshape(centred.shape[: centred.dim() - self.loc.dim()]).to(centred)
 
 
+def marginal_normal(loc: Tensor, covariance: Covariance, part: slice | Tensor) -> PrecisionNormal:
+    """The marginal of the entries `part`, whose mean is `loc`."""
+    marginal = PrecisionNormal(loc, covariance)
+    marginal._part = part
+    return marginal
+
+
 def _factor(precision: Any, loc: Tensor) -> Covariance:
     size, matrix = loc.numel(), Matrix(matrix_entries(precision, "precision")).to_dense()
     if matrix.shape != (size, size) or (root := torch.linalg.cholesky_ex(matrix)).info:
         raise ValueError(f"precision must be a positive definite {size} × {size} matrix.")
     system = System([Rows(Matrix(root.L.T.numpy()))], (size,), pivot_floor=0)
-    return Dense()._plan(system).factor([torch.ones(size, dtype=FLOAT)])
+    return Dense().plan(system).factor([torch.ones(size, dtype=FLOAT)])
 
 
 class TruncatedCopula(TorchDistribution):

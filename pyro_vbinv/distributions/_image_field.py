@@ -12,8 +12,16 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..operators import FLOAT, Partials, as_constant, as_shape, broadcast_shapes, multi_indices
-from ..solvers import check_count, conjugate_gradients
+from ..operators import (
+    FLOAT,
+    Partials,
+    as_constant,
+    as_shape,
+    broadcast_shapes,
+    check_count,
+    multi_indices,
+)
+from ..solvers import conjugate_gradients
 from ._neighbourhoods import Neighbourhoods
 from ._scalar import Parameter
 
@@ -74,7 +82,7 @@ class ImageField(TorchDistribution):
         if isinstance(power, Tensor) or not 0 < power <= 2:
             raise ValueError(f"power must be a fixed number above 0 and at most 2; got {power}.")
         self.power, self.nonnegative = float(power), nonnegative
-        self._groups = Neighbourhoods(Partials(grid, orders, mix), window, isotropic)
+        self.groups = Neighbourhoods(Partials(grid, orders, mix), window, isotropic)
         scale = scale if isinstance(scale, Tensor) else torch.tensor(float(scale))
         given = (1.0 if len(orders) == 1 else 0.5) if blend is None else blend
         relative = [1.0] * len(mix) if channel_scale is None else channel_scale
@@ -104,9 +112,9 @@ class ImageField(TorchDistribution):
         new.scale, new._batch_shape = self.scale.expand(batch_shape), torch.Size(batch_shape)
         return new
 
-    def _differences(self, value: Tensor) -> Tensor:
-        """(..., bands, channels, *grid)."""
-        operator, split = self._groups.operator, value.dim() - len(self.event_shape)
+    def differences(self, value: Tensor) -> Tensor:
+        """The rows whose squares the groups average, (..., bands, channels, *grid)."""
+        operator, split = self.groups.operator, value.dim() - len(self.event_shape)
         if split < 0 or value.shape[split:] != self.event_shape:
             raise ValueError(
                 f"The value has shape {tuple(value.shape)}; it must end in the field's shape "
@@ -117,10 +125,10 @@ class ImageField(TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
             self._validate_sample(value)
-        groups, power = self._groups, self.power
+        groups, power = self.groups, self.power
         pixel: Any = (..., *[None] * groups.dims)
         scales = self.scale.double()[..., None] * self.channel_scale.double()
-        rows = self._differences(value.double()) / scales[..., None, :][pixel]
+        rows = self.differences(value.double()) / scales[..., None, :][pixel]
         squares = groups.mean(rows.square().mean(-1 - groups.dims))
         share, variance, log_det = groups.shares(self.blend.double())
         costs = torch.expm1(power / 2 * (squares / variance[pixel] + TINY).log()) / power
@@ -129,10 +137,10 @@ class ImageField(TorchDistribution):
         return density.to(torch.promote_types(value.dtype, self.scale.dtype))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        op, lead = self._groups.operator, torch.Size(sample_shape) + self.batch_shape
+        op, lead = self.groups.operator, torch.Size(sample_shape) + self.batch_shape
         with torch.no_grad():
             b = op.rmatvec(torch.randn(lead.numel(), op.shape[0], dtype=FLOAT))
-            x = conjugate_gradients(op._gram().matvec, lambda r: r, b, 1e-8, max_iter=100).x
+            x = conjugate_gradients(op.gram_operator().matvec, lambda r: r, b, 1e-8, max_iter=100).x
             if self.nonnegative:
                 x = x - (x.amin(1, keepdim=True) - 0.01).clamp(max=0)
             x = x.to(self.scale) * self.scale.expand(lead).reshape(-1, 1)

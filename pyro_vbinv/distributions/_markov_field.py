@@ -88,13 +88,14 @@ class MarkovField(TorchDistribution):
         new.scale, new._batch_shape = self.scale.expand(batch_shape), torch.Size(batch_shape)
         return new
 
-    def _row_scale(self) -> Tensor:
+    def row_scale(self) -> Tensor:
+        """`scale`, shaped to broadcast over the rows."""
         return self.scale[(..., *[None] * len(self.operator.output_shape))]
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
             self._validate_sample(value)
-        rows, depth = (self.operator @ value) / self._row_scale(), len(self.operator.output_shape)
+        rows, depth = (self.operator @ value) / self.row_scale(), len(self.operator.output_shape)
         if self._merged:
             density = self.base.log_prob(rows.squeeze(-2)).unsqueeze(-2)
         else:
@@ -107,7 +108,7 @@ class MarkovField(TorchDistribution):
             shape = lead[: len(lead) - self._merged] + op.output_shape
             rows = self.base.expand(shape).sample().reshape(lead.numel(), op.shape[0])
             b = op.rmatvec(rows.cpu().double().clamp(-1e15, 1e15))
-            x = conjugate_gradients(op._gram().matvec, lambda r: r, b, 1e-8, max_iter=300).x
+            x = conjugate_gradients(op.gram_operator().matvec, lambda r: r, b, 1e-8, max_iter=300).x
             if self.nonnegative:
                 x = x - (x.amin(1, keepdim=True) - 0.01 * x.abs().mean() - 1e-3).clamp(max=0)
             x = x.to(self.scale.device) * self.scale.expand(lead).reshape(-1, 1)

@@ -26,7 +26,8 @@ class Symmetric(Scalar):
     support = constraints.real
 
     @staticmethod
-    def _kernel(square: Tensor, *shape: Tensor) -> Tensor:
+    def standard_log_density(square: Tensor, *shape: Tensor) -> Tensor:
+        """At scale one, as a function of the squared distance from `loc`."""
         raise NotImplementedError
 
     def _standard(self, shape: torch.Size) -> Tensor:
@@ -39,7 +40,7 @@ class Symmetric(Scalar):
         # The floor keeps the value and its gradient finite exactly at the centre.
         square = ((value - self.loc) / self.scale).square().clamp(min=1e-300)
         shape = (getattr(self, name).double() for name in self._names[2:])
-        return self._kernel(square, *shape) - self.scale.log()
+        return self.standard_log_density(square, *shape) - self.scale.log()
 
     def _sample(self, shape: torch.Size) -> Tensor:
         return self.loc + self.scale * self._standard(shape)
@@ -54,7 +55,7 @@ class Horseshoe(Symmetric):
         super().__init__(validate_args, loc=loc, scale=scale)
 
     @staticmethod
-    def _kernel(square: Tensor, *shape: Tensor) -> Tensor:
+    def standard_log_density(square: Tensor, *shape: Tensor) -> Tensor:
         return -(square / 2 + exp1_remainder(square / 2)).log() - math.log(2 * math.pi**3) / 2
 
     def _standard(self, shape: torch.Size) -> Tensor:
@@ -78,7 +79,7 @@ class NormalExponentialGamma(_Concentrated):
     """The NEG prior: local precision b ~ BetaPrime(λ, 1), with λ = `concentration`."""
 
     @staticmethod
-    def _kernel(square: Tensor, *shape: Tensor) -> Tensor:
+    def standard_log_density(square: Tensor, *shape: Tensor) -> Tensor:
         (lam,) = shape
         constant = -lam * math.log(2) - lam.lgamma()
         return constant + log_cylinder(2 * lam + 1, square.sqrt())
@@ -92,7 +93,7 @@ class GeneralizedDoublePareto(_Concentrated):
     """The GDP prior, with standard density ½ (1 + |z|/λ)^(−λ−1) and λ = `concentration`."""
 
     @staticmethod
-    def _kernel(square: Tensor, *shape: Tensor) -> Tensor:
+    def standard_log_density(square: Tensor, *shape: Tensor) -> Tensor:
         (lam,) = shape
         return -(lam + 1) * (square.sqrt() / lam).log1p() - math.log(2)
 
@@ -117,7 +118,7 @@ class ElasticNet(Symmetric):
         super().__init__(validate_args, loc=loc, scale=scale, l1=l1, l2=l2)
 
     @staticmethod
-    def _kernel(square: Tensor, *shape: Tensor) -> Tensor:
+    def standard_log_density(square: Tensor, *shape: Tensor) -> Tensor:
         l1, l2 = shape
         mass = (2 * math.pi / l2).sqrt() * torch.special.erfcx(l1 / (2 * l2).sqrt())
         return -l1 * square.sqrt() - l2 * square / 2 - mass.log()
@@ -135,7 +136,7 @@ class Jeffreys(Symmetric):
         super().__init__(validate_args, loc=loc, scale=1.0)
 
     @staticmethod
-    def _kernel(square: Tensor, *shape: Tensor) -> Tensor:
+    def standard_log_density(square: Tensor, *shape: Tensor) -> Tensor:
         return -square.log() / 2
 
     def _standard(self, shape: torch.Size) -> Tensor:

@@ -82,7 +82,7 @@ class TruncatedNormal(Scalar):
         mean = (mass * t).sum(-1) / total
         return frame, total.log(), mean, (mass * (t - mean[..., None]).square()).sum(-1) / total
 
-    def _summary(self) -> tuple[Tensor, Tensor, Tensor]:
+    def moments_and_entropy(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, variance and entropy from one pass."""
         frame, log_mass, mean, variance = self._statistics()
         entropy = log_mass + frame.slope * mean + (variance + mean**2) / 2 + self.scale.log()
@@ -91,14 +91,14 @@ class TruncatedNormal(Scalar):
 
     @property
     def mean(self) -> Tensor:
-        return self._summary()[0]
+        return self.moments_and_entropy()[0]
 
     @property
     def variance(self) -> Tensor:
-        return self._summary()[1]
+        return self.moments_and_entropy()[1]
 
     def entropy(self) -> Tensor:
-        return self._summary()[2]
+        return self.moments_and_entropy()[2]
 
     def _log_prob(self, value: Tensor) -> Tensor:
         frame, log_mass, _, _ = self._statistics()

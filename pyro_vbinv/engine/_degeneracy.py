@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..fragments import Point
+from ..fragments import Point, coefficient_rows_of
 from ..tracing import Monomial
 from ._fit import Fit
 
@@ -25,7 +25,7 @@ def _informed(fit: Fit, scale: Monomial, names: list[str]) -> bool:
         value = (q.marginals[name].moment(0) + shift).exp()
         priors = [fragment for fragment in graph.neighbours[name] if fragment.site == name]
         moved = q.with_marginals({name: Point(value)})
-        return sum(float(prior._total(moved)) for prior in priors) / len(value) + shift
+        return sum(float(prior.total_bound(moved)) for prior in priors) / len(value) + shift
 
     steps = (-math.log(10), math.log(10))
     return all(
@@ -45,7 +45,7 @@ def findings(fit: Fit) -> Iterator[Finding]:
         rows, scale = fragment.rows[0], fragment.scales[0]
         formulas = [name for formula, _ in scale.formulas for name in formula.sites]
         names = [n for n in (*scale.powers, *formulas) if n not in graph.local | graph.private]
-        if not names or fragment._coefficient_rows:
+        if not names or coefficient_rows_of(fragment):
             continue
         z, weight, site = q.rows(rows), weights[rows], fragment.site
         rate = mean(fragment.count.expand(len(rows))) or 1.0

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..fragments import Beliefs, Bell, Fragment, Marginal, Moments, Point
+from ..fragments import Beliefs, Bell, Fragment, Marginal, Moments, Point, coefficient_rows_of
 from ..operators import FLOAT, as_constant, fixed_noise, rms
 from ..tracing import Linear, Monomial, Role
 from .graph import FactorGraph, State, check_names
@@ -35,7 +35,7 @@ class Sizes:
 def magnitudes(graph: FactorGraph) -> Sizes:
     """Work back from the data through the operators."""
     sizes, group = Sizes({}, {}, {}), graph.group
-    unpinned = {f.site for f in graph.fragments if f._ignores_level}
+    unpinned = {f.site for f in graph.fragments if f.traits.ignores_level}
 
     def size(values: Tensor) -> float:
         return math.sqrt(group.mean(values.square()))
@@ -54,7 +54,7 @@ def magnitudes(graph: FactorGraph) -> Sizes:
             ]
             signal = max(known, default=0.0)
             sizes.rows[rows] = _PRIOR_SHARE * signal
-            target = fragment._target() if fragment.observed else None
+            target = fragment.start_target() if fragment.observed else None
             if target is not None:
                 seen = (fragment.count > 0).expand(len(target))
                 target = target[seen]
@@ -131,7 +131,7 @@ def start(graph: FactorGraph, sizes: Sizes, init: Mapping[str, Any]) -> State:
         for rows, (guess, _) in zip(fragment.rows, spreads):
             if not rows.terms.keys() <= late:
                 guesses[rows] = guess
-        if (balance := fragment._balance(spreads[0][1] if spreads else 1.0)) is not None:
+        if (balance := fragment.start_scale(spreads[0][1] if spreads else 1.0)) is not None:
             _balance(graph, values, *balance)
     marginals: dict[str, Marginal] = {}
     for name in graph.scales + graph.shapes:
@@ -153,7 +153,7 @@ def _breadth(graph: FactorGraph, fragment: Fragment, values: Mapping[str, Tensor
     free = [
         n for s in fragment.scales for n in s.powers if n not in graph.local and n not in values
     ]
-    if fragment.observed or free or fragment._coefficient_rows or not graph.is_rugged(fragment):
+    if fragment.observed or free or coefficient_rows_of(fragment) or not graph.is_rugged(fragment):
         return 1.0
     return min(3 * math.sqrt(fragment.size), 100.0)
 
@@ -162,7 +162,7 @@ def _guess(
     fragment: Fragment, rows: Linear, q: State, spread: float, widen: float, given: set[str]
 ) -> tuple[Moments, float]:
     """The moments from which the rows' first message comes, and their spread."""
-    guess = fragment._guess(rows, spread)
+    guess = fragment.start_moments(rows, spread)
     if not rows.terms or not rows.terms.keys() <= given:
         return Moments(guess.mean, guess.variance * widen**2), spread * widen
     mean = q.rows(rows).mean

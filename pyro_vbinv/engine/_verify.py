@@ -69,7 +69,7 @@ def verify(
             trace = run_at(*run, {**graph.missing, **values})
         point = at_values(graph, values)
         for name, fragments in by_site.items():
-            densities.append(sum(float(fragment._total(point)) for fragment in fragments))
+            densities.append(sum(float(fragment.total_bound(point)) for fragment in fragments))
             _compare(name, trace.nodes.get(name), densities[-1], sum(f.size for f in fragments))
     return densities
 

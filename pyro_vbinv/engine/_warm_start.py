@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..fragments import Bell, Marginal, Moments, Point
+from ..fragments import Bell, Marginal, Moments, Point, pool_of
 from ..tracing import Linear
 from ._start import Sizes, start
 from .graph import FactorGraph, State
@@ -71,7 +71,7 @@ def warm_start(graph: FactorGraph, sizes: Sizes, earlier: Earlier) -> State:
     for fragment in graph.fragments:
         for rows in fragment.rows:
             # The messages of pooled rows do not depend on their moments.
-            if rows in guesses and rows.terms.keys() <= means.keys() and fragment._pool() is None:
+            if rows in guesses and rows.terms.keys() <= means.keys() and pool_of(fragment) is None:
                 moments = earlier.row_moments(rows)
                 guesses[rows] = moments if moments.variance.any() else guesses[rows]
     return replace(q.with_marginals(marginals), guesses=guesses)

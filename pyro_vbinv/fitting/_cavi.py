@@ -13,8 +13,8 @@ from tqdm.auto import tqdm
 
 from ..engine import Breakdown, Fit, FitWarning, findings
 from ..guides import AutoConjugate, workspace_of
+from ..operators import check_count
 from ..posterior import Posterior, boundary_notes, posterior_of
-from ..solvers import check_count
 
 MAX_ITER = 5000
 _ROUGH = 3e-3  # the change at which a solver that starts coarse is refined
@@ -50,7 +50,10 @@ class Schedule:
     def run(self, fit: Fit) -> list[str]:
         """Sweep until the fit settles, and return what its user should be warned of."""
         plans = [block.choice.plan for block in fit.graph.blocks]
-        least = [*(plan.tolerance for plan in plans), *(f._tolerance for f in fit.graph.fragments)]
+        least = [
+            *(plan.tolerance for plan in plans),
+            *(f.traits.least_tolerance for f in fit.graph.fragments),
+        ]
         tol = max([1e-6, *least]) if self.tol is None else self.tol
         quiet, trouble = not self.progress or fit.graph.group.rank > 0, ""
         fit.converged, streak = False, 0

@@ -12,9 +12,8 @@ from tqdm.auto import tqdm
 
 from ..engine import Fit, Start, read
 from ..guides import AutoConjugate, workspace_of
-from ..operators import FLOAT
+from ..operators import FLOAT, check_count
 from ..posterior import Posterior, as_start, contents, posterior_of, table
-from ..solvers import check_count
 from ._cavi import MAX_ITER, Schedule, warn
 
 

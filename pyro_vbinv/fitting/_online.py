@@ -10,8 +10,9 @@ from typing import Any
 from torch import Tensor
 
 from ..engine import FactorGraph, Fit, Options, UnidentifiedError, read
-from ..fragments import Beliefs, Fragment, Normal, PowerFactor, ScaleMixture
+from ..fragments import Beliefs, Fragment
 from ..guides import AutoConjugate, workspace_of
+from ..operators import check_count
 from ..posterior import (
     Contents,
     Posterior,
@@ -22,7 +23,6 @@ from ..posterior import (
     read_archive,
     write_archive,
 )
-from ..solvers import check_count
 from ..tracing import NotConjugateError, Role, TracedModel
 from ._cavi import MAX_ITER, Schedule, warn
 from ._map import estimates
@@ -90,7 +90,7 @@ class OnlineCAVI:
     def update(self, *args: Any, **kwargs: Any) -> Posterior:
         """Take in a batch, given as the model's arguments. A bad one raises and changes nothing."""
         stream, live = self._read(args, kwargs)
-        earlier = self._stream.posterior and contents(self._stream.posterior)
+        earlier = None if stream.posterior is None else contents(stream.posterior)
         fit = self._fit(stream, self._workspace.options, live, earlier)
         try:
             notes = self._schedule.run(fit)
@@ -132,10 +132,10 @@ class OnlineCAVI:
             stream = replace(stream, model=model, priors=priors)
         statistics, formulas, live = dict(stream.statistics), dict(stream.formulas), []
         for fragment in data:
-            exact = isinstance(fragment, Normal) and fragment.drift is None
-            if isinstance(fragment, PowerFactor) and not fragment.parts:  # a constant
-                key = next(key for key in statistics if key[0] == fragment.site)
-                total = statistics[key].constant + float(fragment._total(batch.q))
+            exact = fragment.traits.normal
+            key = next((key for key in statistics if key[0] == fragment.site), None)
+            if key and not (fragment.rows or fragment.scales or fragment.parameters):  # a constant
+                total = statistics[key].constant + float(fragment.total_bound(batch.q))
                 statistics[key] = replace(statistics[key], constant=total)
                 continue
             self._check_likelihood(fragment, exact, batch.q)
@@ -152,7 +152,7 @@ class OnlineCAVI:
         formulas = [formula for scale in fragment.scales for formula, _ in scale.formulas]
         varied = any(q.average(lambda value: value, [f]).numel() > 1 for f in formulas)
         learned = any(parameter.sites for parameter in fragment.parameters) or (
-            not isinstance(fragment, ScaleMixture)
+            not fragment.traits.scale_mixture
             and any(scale.powers or scale.formulas for scale in fragment.scales)
         )
         if varied or not exact and (learned or len(fragment.rows) != 1):

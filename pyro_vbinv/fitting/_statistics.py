@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..distributions import LOG_2PI
 from ..engine import collect, stacked
-from ..fragments import Beliefs, Fragment, Normal, ScaleMixture, Term
+from ..fragments import Beliefs, Fragment, Normal, Term
 from ..operators import FLOAT, Matrix, to_dense
 from ..tracing import Linear, Monomial, Power, Site
 
@@ -79,7 +79,7 @@ class Summary(Normal):
         size, one = len(data.offset), torch.ones((), dtype=FLOAT)
         powers = {name: Power(torch.full((size,), index), power) for name, index, power in key[1]}
         terms = {name: Matrix(data.matrix[:, part].numpy()) for name, part in parts.items()}
-        site = Site(key[0], None, data.offset, one, True, _latents=latents)
+        site = Site(key[0], None, data.offset, one, True, latents=latents)
         super().__init__(site, Linear(terms, data.offset), Monomial(one, powers, formulas))
         self.data = data
 
@@ -95,7 +95,7 @@ class Summary(Normal):
         bound = energy.coefficient * q.moment(self.scale, -2) + logs.coefficient * q.log(self.scale)
         return bound + self.data.constant / self.size
 
-    def _target(self) -> Tensor:
+    def start_target(self) -> Tensor:
         return self.data.offset * (self.size / max(self.data.count, 1)) ** 0.5
 
 
@@ -108,16 +108,16 @@ def summarise(
     """
     rows, size = fragment.rows[0], fragment.size
     count, offset = fragment.count.expand(size), rows.offset
-    scale = fragment.scales[0] if isinstance(fragment, Normal | ScaleMixture) else None
+    scale = fragment.scales[0] if fragment.traits.normal or fragment.traits.scale_mixture else None
     if q is None:
         assert scale is not None
-        weight = fragment._counted(scale.coefficient**-2).expand(size)
-        constant = fragment._counted(-scale.coefficient.log() - LOG_2PI / 2).expand(size)
+        weight = fragment.apply_counts(scale.coefficient**-2).expand(size)
+        constant = fragment.apply_counts(-scale.coefficient.log() - LOG_2PI / 2).expand(size)
     else:
         weight, shift, _ = collect([fragment], q)[rows]
         weight = weight.clamp(min=1e-8 * float(weight.abs().max()) + 1e-300)
         centre, z = torch.where(count > 0, shift / weight, 0.0), q.rows(rows)
-        offset, constant = offset - centre, fragment._counted(fragment.bound(q))
+        offset, constant = offset - centre, fragment.apply_counts(fragment.bound(q))
         constant = constant + weight * ((z.mean - centre).square() + z.variance) / 2
         if scale is None:
             count = 0 * count
@@ -126,7 +126,7 @@ def summarise(
             weight, constant = weight / q.moment(free, -2), constant + count * q.log(free)
     width = sum(part.stop - part.start for part in parts.values())
     matrix = (
-        to_dense(stacked(rows, parts, width)._matrix())
+        to_dense(stacked(rows, parts, width).explicit_matrix())
         if rows.terms
         else offset.new_zeros(size, width)
     )

@@ -4,35 +4,54 @@ They know no matrix. Importing a rule's file registers its builders.
 """
 
 from . import _chain, _exponential, _families, _field, _half_cauchy, _image, _normal, _poisson
-from ._base import Fragment, Message, Term
+from ._abilities import (
+    Augmented,
+    Bilinear,
+    FreeFormPrior,
+    LocalVariant,
+    Pooled,
+    Remarking,
+    Stiff,
+    coefficient_rows_of,
+    pool_of,
+    stiffness_of,
+)
+from ._base import Fragment, Message, Term, Traits
 from ._beliefs import Beliefs, Moments
 from ._build import build
-from ._density import Density
 from ._marginals import Bell, Grid, Marginal, Point, PowerGIG, Rescaled
 from ._mixture import Mixing, ScaleMixture
 from ._normal import Normal
-from ._power import PowerFactor
 from ._quadrature import Quadrature
 from ._registry import register_fragment
 
 __all__ = [
+    "Augmented",
     "Beliefs",
     "Bell",
-    "Density",
+    "Bilinear",
     "Fragment",
+    "FreeFormPrior",
     "Grid",
+    "LocalVariant",
     "Marginal",
     "Message",
     "Mixing",
     "Moments",
     "Normal",
     "Point",
-    "PowerFactor",
+    "Pooled",
     "PowerGIG",
     "Quadrature",
+    "Remarking",
     "Rescaled",
     "ScaleMixture",
+    "Stiff",
     "Term",
+    "Traits",
     "build",
+    "coefficient_rows_of",
+    "pool_of",
     "register_fragment",
+    "stiffness_of",
 ]

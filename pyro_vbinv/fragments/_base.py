@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -29,10 +30,43 @@ class Term(NamedTuple):
     power: float
 
 
+@dataclass(frozen=True)
+class Traits:
+    """Facts about a factor that its messages do not show. The defaults suit most.
+
+    Attributes:
+        normal: Its one set of rows is exactly Normal(0, `scales[0]`). Such data can be streamed
+            exactly, and are left out in closed form.
+        scale_mixture: Its one set of rows is normal given their weights, with the overall scale
+            `scales[0]`. An approximate stream can then go on learning that scale.
+        exact_conditionals: At point masses its messages and terms are exact conditionals, so that
+            `Gibbs` can sample from it.
+        many_optima: It may give the bound many optima, as sparsity priors do. It then starts
+            wide, and extrapolation waits until the fit has settled.
+        has_saddles: An extrapolation that no exact bound checks may run to a saddle.
+        has_mode: Maximising over its own site gives something of use.
+        ignores_level: Adding a constant to its site changes nothing, so the start and the
+            stopping rule leave that constant out.
+        least_tolerance: The least default `tol` of a fit that it is part of.
+    """
+
+    normal: bool = False
+    scale_mixture: bool = False
+    exact_conditionals: bool = False
+    many_optima: bool = False
+    has_saddles: bool = False
+    has_mode: bool = True
+    ignores_level: bool = False
+    least_tolerance: float = 0.0
+
+
 class Fragment(ABC):
     """One factor of the model with its share of the bound.
 
     Every method answers per element of the site; the engine applies masks and `poutine.scale`.
+    It asks for nothing but what is documented here and on the abilities, which a fragment takes on
+    by deriving from them: `Pooled`, `Stiff`, `Bilinear`, `Augmented`, `FreeFormPrior`,
+    `LocalVariant` and `Remarking`.
 
     Attributes:
         rows: The rows through which it touches Gaussian sites, from `Site.rows`.
@@ -44,6 +78,10 @@ class Fragment(ABC):
             engine damps them as needed.
         signed: Whether its weights can be negative.
         improper: Describes the factor if it lacks a normalising constant, else empty.
+        traits: What else the engine should know of it.
+        rows_are_residuals: Whether its rows are the value less the fit, and not a predictor. By
+            default, whether the distribution has a `loc`.
+        site: The site's name; `observed`, `size` and `count` are taken from the site too.
     """
 
     rows: Sequence[Linear] = ()
@@ -53,20 +91,12 @@ class Fragment(ABC):
     conjugate = True
     signed = False
     improper = ""
-
-    _coefficient_rows: Sequence[Linear] = ()  # rows whose sites multiply the other rows' sites
-    _if_local: Fragment | None = None  # takes its place if each element scales only one row
-    _rugged = False  # whether it is known to give the bound many optima
-    _has_conditionals = False  # whether Gibbs can sample from it
-    _has_saddles = False  # whether an extrapolation that the bound cannot check may run to one
-    _has_mode = True  # whether maximising over its own site gives anything of use
-    _ignores_level = False  # whether a constant can be added to its site without changing it
-    _tolerance = 0.0  # the least default `tol` for a fit that it is part of
+    traits = Traits()
 
     def __init__(self, site: Site) -> None:
         self.site, self.observed, self.size = site.name, site.observed, site.shape.numel()
         self.count = compact(site.count.expand(site.shape)).clone()
-        self._located = hasattr(site.distribution, "loc")  # its rows are residuals, data less fit
+        self.rows_are_residuals = hasattr(site.distribution, "loc")
         self._masked = not bool((self.count > 0).all())
         self._plain = self.count.dim() == 0 and float(self.count) == 1
 
@@ -82,7 +112,8 @@ class Fragment(ABC):
         """The log density as a function of `scales`, with all else averaged."""
         return ()
 
-    def _counted(self, values: Tensor | float) -> Tensor:
+    def apply_counts(self, values: Tensor | float) -> Tensor:
+        """Per-element values, masked and scaled as the site is. Not for overriding."""
         if not isinstance(values, Tensor):
             values = self.count.new_full((), values)
         if self._plain:
@@ -90,34 +121,22 @@ class Fragment(ABC):
         counted = values * self.count
         return torch.where(self.count > 0, counted, 0.0) if self._masked else counted
 
-    def _total(self, q: Beliefs) -> Tensor:
-        values = self._counted(self.bound(q))
+    def total_bound(self, q: Beliefs) -> Tensor:
+        """`bound`, counted and summed. Not for overriding."""
+        values = self.apply_counts(self.bound(q))
         return values.sum() if values.numel() == self.size else values.sum() * self.size
 
-    def _stiffness(self, q: Beliefs) -> float:
-        """Its curvature in the rows' means over their weights, where the two differ."""
-        return 1.0
-
-    def _remark(self, q: Beliefs) -> str:
-        """What `summary()` should say of it."""
-        return ""
-
-    def _pool(self) -> Tensor | None:
-        """Fixed weights of which the messages' weights are always a multiple."""
-        return None
-
-    def _target(self) -> Tensor | None:
+    def start_target(self) -> Tensor | None:
         """Roughly what A x is to be, for data: the start takes its scale from this."""
         return -self.rows[0].offset
 
-    def _guess(self, rows: Linear, spread: float) -> Moments:
-        """Moments from which to take the first messages, for rows of about this size."""
+    def start_moments(self, rows: Linear, spread: float) -> Moments:
+        """Moments from which to take the first messages, for rows of about this size.
+
+        It is called for each set of rows before the first sweep.
+        """
         return Moments(rows.offset.new_zeros(len(rows)), rows.offset.new_full((), spread**2))
 
-    def _balance(self, spread: float) -> tuple[Monomial, float] | None:
-        """A scale and the value that it should start from."""
+    def start_scale(self, spread: float) -> tuple[Monomial, float] | None:
+        """A scale and the value that it should start from, if its rows are of about this size."""
         return (self.scales[0], spread) if self.scales and self.rows else None
-
-    def _draw(self, q: Beliefs) -> Tensor | None:
-        """Its auxiliary variables, drawn given everything else."""
-        return None

@@ -11,13 +11,14 @@ from torch.nn.functional import pad
 
 from ..distributions import LOG_2PI, NonNegativeChain
 from ..tracing import Monomial, Site
-from ._base import Fragment, Message, Term
+from ._abilities import Bilinear
+from ._base import Message, Term
 from ._beliefs import Beliefs
 from ._registry import register_fragment
 
 
 @register_fragment(NonNegativeChain)
-class Chain(Fragment):
+class Chain(Bilinear):
     """Rows x_j + l_j x_(j+1) of precision υ_j, where l is Gaussian too.
 
     The tridiagonal block is spelled through fixed rows, the values x_j and the steps
@@ -37,7 +38,7 @@ class Chain(Fragment):
         self.scales, self.improper = (self.precision,), f"NonNegativeChain({self.size})"
         coefficients = links.rows(d.coefficients, "its coefficients")
         self.rows = site.rows(x), links.rows(x[..., :-1] - x[..., 1:]), coefficients
-        self._coefficient_rows = (coefficients,)
+        self.coefficient_rows = (coefficients,)
 
     def _moments(self, q: Beliefs) -> tuple[Tensor, ...]:
         """E[x_j²], E[x_j x_(j+1)], E[l] and E[l²], with the chain along the last dimension."""
@@ -70,5 +71,5 @@ class Chain(Fragment):
             Message(links.flatten(), -(own * cross + links * l).flatten()),
         ]
 
-    def _balance(self, spread: float) -> tuple[Monomial, float]:
+    def start_scale(self, spread: float) -> tuple[Monomial, float]:
         return self.precision**-0.5, spread

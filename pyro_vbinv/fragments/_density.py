@@ -5,16 +5,17 @@ from __future__ import annotations
 from torch import Tensor
 
 from ..tracing import Site, Symbolic, site_parameters, widen
-from ._base import Fragment
+from ._abilities import FreeFormPrior
+from ._base import Traits
 from ._beliefs import Beliefs
 from ._rebuild import arguments, log_density, widened
 
 
-class Density(Fragment):
+class Density(FreeFormPrior):
     """The site's own `log_prob`, averaged over q by quadrature."""
 
     rule = "its own density, by quadrature"
-    _has_conditionals = True
+    traits = Traits(exact_conditionals=True)
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
@@ -35,11 +36,10 @@ class Density(Fragment):
         # A multivariate density is shared out equally among its elements.
         return density.reshape(len(value), -1).repeat_interleave(self.events, 1) / self.events
 
-    def at(self, q: Beliefs, values: Tensor) -> Tensor:
-        """The log density at a batch of flat values."""
+    def log_prior(self, q: Beliefs, values: Tensor) -> Tensor:
         return q.average(lambda *given: self._evaluate(values, *given), self.parameters)
 
     def bound(self, q: Beliefs) -> Tensor:
         if self.data is not None:
-            return self.at(q, self.data[None])[0]
-        return q.marginals[self.site].expect(lambda values: self.at(q, values))
+            return self.log_prior(q, self.data[None])[0]
+        return q.marginals[self.site].expect(lambda values: self.log_prior(q, values))

@@ -65,7 +65,7 @@ ASYMMETRIC_LAPLACE = Mixing(
     log_concave=True,
 )
 ELASTIC_NET = Mixing(
-    vd.ElasticNet._kernel,
+    vd.ElasticNet.standard_log_density,
     lambda square, l1, l2: l1 * square.rsqrt() + l2,
     lambda square, _, l1, l2: _laplace_draw(square, l1) + l2,
     log_concave=True,
@@ -86,16 +86,16 @@ HYPERBOLIC = Mixing(
     tilt=lambda order, delta, rate, drift: drift,
     pole=True,
 )
-JEFFREYS = Mixing(vd.Jeffreys._kernel, torch.reciprocal, pole=True)
+JEFFREYS = Mixing(vd.Jeffreys.standard_log_density, torch.reciprocal, pole=True)
 HORSESHOE = Mixing(
-    vd.Horseshoe._kernel,
+    vd.Horseshoe.standard_log_density,
     lambda square: 2 * exp1_remainder(square / 2) / square,
     lambda square, previous: _beta_prime_draw(square, previous, square.new_tensor(0.5), 0.5),
     pole=True,
     markov=True,
 )
 NEG = Mixing(
-    vd.NormalExponentialGamma._kernel,
+    vd.NormalExponentialGamma.standard_log_density,
     lambda square, lam: (
         square.rsqrt()
         * (
@@ -106,7 +106,7 @@ NEG = Mixing(
     markov=True,
 )
 GDP = Mixing(
-    vd.GeneralizedDoublePareto._kernel,
+    vd.GeneralizedDoublePareto.standard_log_density,
     lambda square, lam: (lam + 1) / (square + lam * square.sqrt()),
     lambda square, _, lam: _laplace_draw(
         square, standard_gamma(lam + 1, square.shape) / (lam + square.sqrt())

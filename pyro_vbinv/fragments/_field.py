@@ -25,7 +25,7 @@ def _build(site: Site) -> Sequence[Fragment]:
             f"its base, a {type(base).__name__}, has no loc and scale",
             "Use a location-scale family such as Normal, Laplace or Horseshoe.",
         )
-    scale = field._row_scale().double()
+    scale = field.row_scale().double()
     base.loc, base.scale = base.loc.double() * scale, base.scale.double() * scale
     first: Any = (..., *[0] * len(operator.input_shape))  # one element of each field
     count = site.count[first] if site.count.dim() else site.count

@@ -9,30 +9,33 @@ import torch
 from torch import Tensor
 
 from ..tracing import Monomial, Site, Symbolic
-from ._base import Fragment, Term
+from ._abilities import Augmented, LocalVariant
+from ._base import Fragment, Term, Traits
 from ._beliefs import Beliefs
 from ._density import Density
 from ._registry import register_fragment
 
 
 @register_fragment(torch.distributions.HalfCauchy, hyperprior=True)
-class HalfCauchy(Fragment):
+class HalfCauchy(Augmented, LocalVariant):
     """log p(σ) = log(2/π) + log(r/σ) − log(1 + r²) with r = A/σ.
 
     The last term is convex in r², and its tangent is the auxiliary variable's bound.
     """
 
     rule = "half-Cauchy, by an auxiliary variable"
-    _has_conditionals = True
+    traits = Traits(exact_conditionals=True)
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
         self.value = site.scale(site.value, "its value")
         self.ratio = site.scale(site.distribution.scale) * self.value**-1
         self.scales = self.ratio, self.value
-        if not isinstance(site.distribution.scale, Symbolic):
-            # For a local scale the auxiliary loosens the bound a lot (Neville et al., 2014).
-            self._if_local = Density(site)
+        self._exact = None if isinstance(site.distribution.scale, Symbolic) else Density(site)
+
+    def local_rule(self) -> Fragment:
+        # For a local scale the auxiliary loosens the bound a lot (Neville et al., 2014).
+        return self._exact or self
 
     def bound(self, q: Beliefs) -> Tensor:
         logs = q.log(self.ratio) - q.log(self.value)
@@ -42,8 +45,8 @@ class HalfCauchy(Fragment):
         slope = q.draws[self] if self in q.draws else 1 / (1 + q.moment(self.ratio, 2))
         return [Term(-slope, self.ratio, 2), Term(1.0, self.ratio, 0), Term(-1.0, self.value, 0)]
 
-    def _draw(self, q: Beliefs) -> Tensor:
+    def draw_auxiliary(self, q: Beliefs) -> Tensor:
         return self.count.new_empty(self.size).exponential_() / (1 + q.moment(self.ratio, 2))
 
-    def _balance(self, spread: float) -> tuple[Monomial, float]:
+    def start_scale(self, spread: float) -> tuple[Monomial, float]:
         return self.ratio, 1.0

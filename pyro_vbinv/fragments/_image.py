@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ..distributions import ImageField
 from ..tracing import Linear, Monomial, Site
-from ._base import Fragment, Message, Term
+from ._abilities import Remarking, Stiff
+from ._base import Message, Term, Traits
 from ._beliefs import Beliefs, Moments
 from ._registry import register_fragment
 
@@ -50,22 +51,20 @@ class _Groups(NamedTuple):
 
 
 @register_fragment(ImageField)
-class Image(Fragment):
+class Image(Stiff, Remarking):
     """Each group's cost is concave in its mean square s, and its tangent gives the rows' weights.
 
     The site's elements are the pixels, and each reports an equal part of its field's bound.
     """
 
     rule = "local scales shared by neighbouring differences"
-    _ignores_level = _has_saddles = True
-    _tolerance = 2e-3
 
     def __init__(self, site: Site) -> None:
         super().__init__(site)
         if self.count.dim():
             raise site.refusal("it is masked in part", "Sample only the fields that you need.")
         d = site.distribution
-        self.groups, self.power, self.operator = d._groups, d.power, d._groups.operator
+        self.groups, self.power, self.operator = d.groups, d.power, d.groups.operator
         self.fields, self.channels = self.size // self.operator.shape[1], len(self.operator.mix)
         events, dims = len(d.event_shape), self.groups.dims
         relative = _trailing(d.channel_scale if events > dims else d.channel_scale[..., 0], dims)
@@ -74,11 +73,14 @@ class Image(Fragment):
         self.scale, self.relative = fields.scale(scale), _corner(site, dims).scale(relative)
         self.scales = site.scale(scale), site.scale(relative)
         self.parameters = [fields.parameter(_trailing(d.blend, events), "its blend")]
-        rows = d._differences(site.value)
+        rows = d.differences(site.value)
         self.rows = (replace(site, value=rows).rows(rows),)
         bands = len(self.operator.bands) // len(self.groups.orders)
         self._kappa = stiffness(self.power, bands * self.groups.window**self.groups.dims)
-        self._has_mode, self._floor = self.power >= 1, 0.0
+        self.traits = Traits(
+            has_saddles=True, has_mode=self.power >= 1, ignores_level=True, least_tolerance=2e-3
+        )
+        self._floor = 0.0
         self._cache: tuple[Any, Tensor, _Groups] | None = None
         self.improper = (
             f"ImageField({tuple(site.shape)}, order={self.operator.orders}, power={self.power:g}, "
@@ -86,14 +88,14 @@ class Image(Fragment):
             f"channels of norm {self.operator.mix.norm():.8g}, nonnegative={d.nonnegative})"
         )
 
-    def _stiffness(self, q: Beliefs) -> float:
+    def mean_stiffness(self, q: Beliefs) -> float:
         variance = q.rows(self.rows[0]).variance
         return self._kappa if variance.dim() or variance > 0 else 1.0
 
     def _squares(self, q: Beliefs) -> Tensor:
         """The rows' inflated second moments, (fields, bands, channels, *grid)."""
         mean, variance = q.rows(self.rows[0])
-        squares = torch.addcmul(variance, mean, mean, value=self._stiffness(q))
+        squares = torch.addcmul(variance, mean, mean, value=self.mean_stiffness(q))
         return squares.reshape(self.fields, *self.operator.output_shape)
 
     def _channel_precision(self, q: Beliefs) -> Tensor:
@@ -149,7 +151,7 @@ class Image(Fragment):
 
     def messages(self, q: Beliefs) -> Sequence[Message]:
         weight = (self._weights(q) * self._channel_precision(q)).flatten()
-        return [Message(weight, (weight * q.rows(self.rows[0]).mean).mul_(-self._stiffness(q)))]
+        return [Message(weight, (weight * q.rows(self.rows[0]).mean).mul_(-self.mean_stiffness(q)))]
 
     def terms(self, q: Beliefs) -> Sequence[Term]:
         cost = (self._coefficients(q)[0] * self._groups(q).powers).sum(1) / self.power
@@ -160,7 +162,7 @@ class Image(Fragment):
             terms += [Term(-energy / 2, relative, -2), Term(-each, relative, 0)]
         return terms
 
-    def _remark(self, q: Beliefs) -> str:
+    def remark(self, q: Beliefs) -> str:
         if len(self.operator.orders) == 1:
             return ""
         share = q.average(
@@ -174,9 +176,9 @@ class Image(Fragment):
         origin = "learned from the data" if self.parameters[0].sites else "as stated"
         return f"The prior of '{self.site}' is a blend of {' and '.join(parts)}, {origin}."
 
-    def _guess(self, rows: Linear, spread: float) -> Moments:
+    def start_moments(self, rows: Linear, spread: float) -> Moments:
         self._floor = (1e-7 * spread) ** 2  # a group that reaches zero would get infinite weight
-        return super()._guess(rows, spread)
+        return super().start_moments(rows, spread)
 
-    def _balance(self, spread: float) -> tuple[Monomial, float]:
+    def start_scale(self, spread: float) -> tuple[Monomial, float]:
         return self.scale, spread

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..tracing import Linear, Site
-from ._base import Fragment, Message, Term
+from ._abilities import Augmented
+from ._base import Message, Term, Traits
 from ._beliefs import Beliefs, Moments
 
 Function = Callable[..., Tensor]
@@ -47,7 +48,7 @@ class Mixing:
             return -2 * torch.autograd.grad(self.log_density(square, *shape).sum(), square)[0]
 
 
-class ScaleMixture(Fragment):
+class ScaleMixture(Augmented):
     """(value − loc) / scale follows `mixing`.
 
     Args:
@@ -63,8 +64,12 @@ class ScaleMixture(Fragment):
         self.mixing, self.scale = mixing, site.scale(site.distribution.scale)
         self.rows, self.scales = (site.rows(site.residual()),), (self.scale,)
         self.parameters = [site.parameter(value, "a shape parameter") for value in shape]
-        self._has_conditionals = mixing.draw is not None
-        self._rugged, self._floor = not mixing.log_concave, 0.0
+        self.traits = Traits(
+            scale_mixture=True,
+            exact_conditionals=mixing.draw is not None,
+            many_optima=not mixing.log_concave,
+        )
+        self.draws_are_markov, self._floor = mixing.markov, 0.0
 
     def _standard_square(self, q: Beliefs) -> Tensor:
         return q.rows(self.rows[0]).square.clamp(min=self._floor) * q.moment(self.scale, -2)
@@ -100,12 +105,12 @@ class ScaleMixture(Fragment):
             terms.append(Term(tilt * z.mean, self.scale, -1))
         return terms
 
-    def _guess(self, rows: Linear, spread: float) -> Moments:
+    def start_moments(self, rows: Linear, spread: float) -> Moments:
         # A row that reaches exactly zero would get an infinite weight.
         self._floor = (spread * (1e-7 if self.mixing.pole else 1e-10)) ** 2
-        return super()._guess(rows, spread)
+        return super().start_moments(rows, spread)
 
-    def _draw(self, q: Beliefs) -> Tensor:
+    def draw_auxiliary(self, q: Beliefs) -> Tensor:
         assert self.mixing.draw is not None
         square, previous, draw = (
             self._standard_square(q),

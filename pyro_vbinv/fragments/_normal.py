@@ -13,26 +13,27 @@ from torch import distributions as td
 from ..distributions import LOG_2PI, TruncatedNormal
 from ..operators import Matrix
 from ..tracing import Linear, Monomial, Site, Symbolic, widen
-from ._base import Fragment, Message, Term
+from ._abilities import Pooled
+from ._base import Fragment, Message, Term, Traits
 from ._beliefs import Beliefs
 from ._power import PowerFactor
 from ._registry import register_fragment
 
 
-class Normal(Fragment):
+class Normal(Pooled):
     """Rows z + drift ~ Normal(0, scale), where both scale and drift are monomials."""
 
     rule = "conjugate normal"
-    _has_conditionals = True
 
     def __init__(
         self, site: Site, rows: Linear, scale: Monomial, drift: Monomial | None = None
     ) -> None:
         super().__init__(site)
         self.rows, self.scale, self.scales = (rows,), scale, (scale,)
-        self._located = True
+        self.traits = Traits(normal=drift is None, exact_conditionals=True)
+        self.rows_are_residuals = True
         self._whole_sites = any(
-            index is None and site._latents[name].shape.numel() > 1
+            index is None and site.latents[name].shape.numel() > 1
             for name, (index, _) in scale.powers.items()
         )
         self.drift = None
@@ -59,10 +60,10 @@ class Normal(Fragment):
             terms += [Term(-z.mean, self.drift[0], 1), Term(-0.5, self.drift[1], 1)]
         return terms
 
-    def _pool(self) -> Tensor | None:
+    def weight_pattern(self) -> Tensor | None:
         if self.scale.formulas or not self.scale.is_uniform or self._whole_sites:
             return None
-        return self._counted(self.scale.coefficient**-2).expand(self.size)
+        return self.apply_counts(self.scale.coefficient**-2).expand(self.size)
 
 
 def normal(site: Site, residual: Tensor, scale: Tensor) -> Normal:

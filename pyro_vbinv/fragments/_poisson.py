@@ -38,10 +38,10 @@ class Poisson(Fragment):
         rate = (mean + variance / 2).clamp(max=200).exp()
         return [Message(rate, self.data - rate)]
 
-    def _target(self) -> Tensor:
+    def start_target(self) -> Tensor:
         return self.centre - self.rows[0].offset
 
-    def _guess(self, rows: Linear, spread: float) -> Moments:
+    def start_moments(self, rows: Linear, spread: float) -> Moments:
         return Moments(self.centre, self.centre.new_zeros(()))
 
 

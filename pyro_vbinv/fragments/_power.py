@@ -17,7 +17,7 @@ from ..distributions import (
     log_gig_integral,
 )
 from ..tracing import Formula, Monomial, Site
-from ._base import Fragment, Term
+from ._base import Fragment, Term, Traits
 from ._beliefs import Beliefs
 from ._registry import register_fragment
 
@@ -31,7 +31,7 @@ class PowerFactor(Fragment):
     """
 
     rule = "conjugate (GIG family)"
-    _has_conditionals = True
+    traits = Traits(exact_conditionals=True)
 
     def __init__(
         self,
@@ -61,7 +61,7 @@ class PowerFactor(Fragment):
             total = total + torch.where(torch.as_tensor(coefficient) == 0, 0.0, part)
         return total
 
-    def _balance(self, spread: float) -> tuple[Monomial, float] | None:
+    def start_scale(self, spread: float) -> tuple[Monomial, float] | None:
         return next(((scale, 1.0) for _, scale, power in self.parts if power), None)
 
 

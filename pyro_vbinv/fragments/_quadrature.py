@@ -85,15 +85,15 @@ class Quadrature(Fragment):
         weight = weight.detach()
         return [Message(weight if self.signed else weight.clamp(min=0), gradient.detach())]
 
-    def _target(self) -> Tensor | None:
-        return super()._target() if self._start is None else self._start - self.rows[0].offset
+    def start_target(self) -> Tensor | None:
+        return super().start_target() if self._start is None else self._start - self.rows[0].offset
 
-    def _guess(self, rows: Linear, spread: float) -> Moments:
+    def start_moments(self, rows: Linear, spread: float) -> Moments:
         if self._start is None:
-            return super()._guess(rows, spread)
+            return super().start_moments(rows, spread)
         return Moments(self._start, self._start.new_full((), 0.25))
 
-    def _balance(self, spread: float) -> tuple[Monomial, float] | None:
+    def start_scale(self, spread: float) -> tuple[Monomial, float] | None:
         return None if self._scale is None else (self._scale, spread)
 
 
@@ -153,7 +153,7 @@ def _linked(site: Site, name: str, given: dict[str, Any], log_concave: bool) -> 
             link = getattr(torch, predictor.form.function)
         predictor = predictor.form.inner
     elif name not in ("logits", "loc"):
-        raise site._misfit(
+        raise site.misfit(
             predictor,
             f"`{name}`",
             "the exp or the sigmoid of a linear predictor",
@@ -168,9 +168,9 @@ def _linked(site: Site, name: str, given: dict[str, Any], log_concave: bool) -> 
         return evaluate(data, link(z + shift), *others)
 
     fragment = Quadrature(site, rows, density, parameters, log_concave)
-    fragment._located = False
+    fragment.rows_are_residuals = False
     # Each row starts from the predictor that explains its datum best, or nearly so.
-    starts = {name: latent.value for name, latent in site._latents.items()}
+    starts = {name: latent.value for name, latent in site.latents.items()}
     grid = torch.linspace(-40, 40, 81, dtype=data.dtype)[:, None].expand(-1, len(rows))
     fits = density(grid, *(p.evaluate(starts) for p in parameters)).nan_to_num(-torch.inf)
     fragment._start = grid[(fits - 0.05 * grid.abs()).argmax(0), 0]
@@ -207,5 +207,5 @@ def _normal_mixture(site: Site) -> Fragment:
         return (logits + normal.log_prob(z[..., None])).logsumexp(-1)
 
     fragment = Quadrature(site, rows, density, parameters)
-    fragment._located = True
+    fragment.rows_are_residuals = True
     return fragment

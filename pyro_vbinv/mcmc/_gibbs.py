@@ -20,7 +20,7 @@ from ..engine import (
     optimum,
     read,
 )
-from ..fragments import Fragment, Grid, Point, ScaleMixture
+from ..fragments import Augmented, Grid, Point
 from ..solvers import SingularError, Solver, as_solver
 from ..tracing import NotConjugateError
 from ._kernel import Kernel, Values
@@ -41,7 +41,7 @@ class Gibbs(Kernel):
     def __init__(self, model: Callable[..., Any], *, solver: str | Solver = "auto") -> None:
         super().__init__(model)
         chosen = as_solver(solver)
-        if chosen is not None and chosen.name in ("diagonal", "low_rank"):
+        if chosen is not None and chosen.approximate:
             raise ValueError(f'solver="{chosen.name}" is approximate; Gibbs needs an exact one.')
         self._options = Options(chosen, point_unknowns=True)
 
@@ -68,7 +68,7 @@ class Gibbs(Kernel):
         for name in scales:
             if _can_collapse(graph, name):
                 self._slice(name)
-        draws = {f: draw for f in graph.fragments if (draw := f._draw(self._q)) is not None}
+        draws = {f: f.draw_auxiliary(self._q) for f in graph.fragments if isinstance(f, Augmented)}
         self._q = replace(self._q, draws=draws)
         for name in scales:
             self._draw_scale(name)
@@ -124,9 +124,9 @@ class Gibbs(Kernel):
 def _can_collapse(graph: FactorGraph, name: str) -> bool:
     """Whether the scale's mixing variables can all be drawn afresh after it has moved."""
     latent = graph.latents[name]
-    mixtures = [f for f in graph.neighbours[name] if isinstance(f, ScaleMixture)]
+    mixtures = [f for f in graph.neighbours[name] if isinstance(f, Augmented) and f.rows]
     single = latent.shape.numel() == 1 and latent.bounds.is_positive
-    return single and bool(mixtures) and not any(f.mixing.markov for f in mixtures)
+    return single and bool(mixtures) and not any(f.draws_are_markov for f in mixtures)
 
 
 def _check(graph: FactorGraph) -> None:
@@ -136,9 +136,9 @@ def _check(graph: FactorGraph) -> None:
             causes[next(iter(block.parts))] = "it is truncated"
     for fragment in graph.fragments:
         tempered = ((fragment.count != 0) & (fragment.count != 1)).any()
-        if not fragment._has_conditionals:
+        if not fragment.traits.exact_conditionals:
             causes[fragment.site] = f"its rule ({fragment.rule}) has no conditional to draw from"
-        elif tempered and type(fragment)._draw is not Fragment._draw:
+        elif tempered and isinstance(fragment, Augmented):
             causes[fragment.site] = "poutine.scale breaks its auxiliary variables"
     for name, cause in causes.items():
         raise NotConjugateError(

@@ -56,7 +56,7 @@ class _Map:
             return gap / self.scale
         root = self.scale
         return conjugate_gradients(
-            root._gram().matvec, lambda r: r, root.rmatvec(gap[None]), 1e-10
+            root.gram_operator().matvec, lambda r: r, root.rmatvec(gap[None]), 1e-10
         ).x[0]
 
 

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from ..guides import AutoConjugate, workspace_of
-from ..operators import FLOAT
+from ..operators import FLOAT, check_count
 from ..posterior import Approximation
-from ..solvers import check_count
 from ._kernel import Kernel, Target, Values, fitted
 
 

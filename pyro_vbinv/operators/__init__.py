@@ -1,7 +1,7 @@
 """Linear maps that the guide can read without making them dense."""
 
 from ._adapters import FunctionOperator, as_operator, matrix_entries
-from ._algebra import Adjoint, Product, add, batch, compact, compose, is_dense, scale, select
+from ._algebra import add, batch, compact, compose, scale, select
 from ._arrays import (
     FLOAT,
     as_constant,
@@ -9,13 +9,14 @@ from ._arrays import (
     as_shape,
     as_tensor,
     broadcast_shapes,
+    check_count,
     fixed_noise,
     from_pairs,
     is_complex,
     rms,
     to_dense,
 )
-from ._base import LinearOperator
+from ._base import Adjoint, LinearOperator, Product, is_dense
 from ._binning import Binning
 from ._convolution import Convolution, GaussianBlur
 from ._description import describe, restore

@@ -1,4 +1,4 @@
-"""The one place where users' arrays become tensors."""
+"""The one place where users' arrays become tensors, and their shapes and counts are checked."""
 
 from __future__ import annotations
 
@@ -115,3 +115,9 @@ def rms(values: Tensor) -> float:
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     """As torch's, whose first call spends half a second importing SymPy."""
     return torch.Size(np.broadcast_shapes(*map(tuple, shapes)))
+
+
+def check_count(name: str, value: int, least: int = 1) -> None:
+    """Refuse an option that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")

@@ -1,9 +1,10 @@
-"""The contract of a linear operator."""
+"""The contract of a linear operator, with the adjoint and the product that it offers."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -21,15 +22,23 @@ class LinearOperator(ABC):
 
     `K @ x` takes `x` in `input_shape`, with any leading batch dimensions, keeps its dtype and is
     differentiable in `x`. `K.T` is the adjoint and `K @ D` the composition of two operators.
-    A subclass implements `matvec` and `rmatvec`.
+
+    A subclass implements `matvec` and `rmatvec`, and then works with every solver. The solvers ask
+    nothing else than the methods below, whose defaults find their answers by applying those two.
+    Override one where you know better. A saved posterior holds such an operator as its matrix.
 
     A complex `x` gives a complex result. An operator whose entries are complex has `is_complex`
     set, and a last axis of two in both its shapes, for the real and imaginary parts. It maps such
     real pairs to pairs, and real or complex arrays without that axis to complex ones.
+
+    Attributes:
+        has_exact_diagonal: Whether `weighted_gram_diagonal` is exact. The `iterative` solver then
+            needs half as many probes for its error bars.
     """
 
     is_complex = False
-    _exact_diagonal = False  # whether _gram_diagonal is exact
+    has_exact_diagonal = False
+    _copies_entries = False  # each row is one entry of the input, or zero
 
     def __init__(self, input_shape: tuple[int, ...], output_shape: tuple[int, ...]) -> None:
         self.input_shape = tuple(input_shape)
@@ -47,8 +56,6 @@ class LinearOperator(ABC):
     def __matmul__(self, x: Any) -> Any:
         if not isinstance(x, LinearOperator):
             return self._times_array(x)
-        from ._algebra import Product
-
         if self.shape[1] != x.shape[0]:
             raise ValueError(f"Cannot compose {self!r} with {x!r}: the inner sizes differ.")
         return Product(self, x)
@@ -73,55 +80,128 @@ class LinearOperator(ABC):
     @property
     def T(self) -> LinearOperator:
         """The adjoint operator."""
-        from ._algebra import Adjoint
-
         return Adjoint(self)
 
     @cached_property
     def rank(self) -> int:
         """The rank. Assign to it where you know it and the operator is too large to analyse."""
-        return matrix_rank(self._matrix())
+        return matrix_rank(self.explicit_matrix())
 
     def to_dense(self) -> Tensor:
         """The matrix as a float64 tensor, with inputs and outputs flattened in row-major order."""
-        return to_dense(self._matrix()).clone()
+        return to_dense(self.explicit_matrix()).clone()
 
     def to_scipy(self) -> sp.csr_matrix:
         """The matrix in SciPy's CSR format."""
-        return sp.csr_matrix(self._matrix(), copy=True)
+        return sp.csr_matrix(self.explicit_matrix(), copy=True)
 
-    def _matrix(self) -> Any:
-        """The entries, as CSR or as a NumPy array. Callers must not write to them."""
+    def explicit_matrix(self) -> Any:
+        """The entries for the exact solvers, as SciPy CSR or a NumPy array. Read only."""
         return self._probed
 
     @cached_property
     def _probed(self) -> Any:
         return probe_matrix(self.matvec, self.rmatvec, self.input_shape, self.shape[0])
 
-    def _nonzeros(self) -> float:
-        """An estimate of the number of nonzero entries, far cheaper than `_matrix`."""
+    def estimate_nonzeros(self) -> float:
+        """An estimate of the number of nonzero entries, far cheaper than `explicit_matrix`."""
         columns = self.shape[1]
         impulses = torch.zeros(3, columns, dtype=FLOAT)
         impulses[range(3), [int(columns * at) for at in (0.29, 0.53, 0.71)]] = 1
         response = self.matvec(impulses).abs()
         return max(float((response > 1e-13 * response.max()).sum()) / 3, 1.0) * columns
 
-    def _gram(self) -> LinearOperator:
+    def gram_operator(self) -> LinearOperator:
         """AᵀA, in the cheapest form known."""
         return self.T @ self
 
-    def _gram_diagonal(self, weight: Tensor) -> Tensor:
+    def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
         """The diagonal of Aᵀ diag(weight) A for preconditioning; an estimate will do."""
         squares = self.rmatvec(fixed_noise(8, self.shape[0]) * weight.abs().sqrt()).square()
         return squares.mean().expand(self.shape[1])
 
-    def _grid(self) -> tuple[int, ...]:
-        """The grid on which the operator sees its input, even where it is passed flat."""
+    def input_grid(self) -> tuple[int, ...]:
+        """The grid of its input, even where that is passed flat; for orderings and FFTs."""
         return self.input_shape
 
-    def _assumed_rows(self) -> Tensor | None:
-        """Which rows rest on an assumption about what lies outside the grid; None if none do."""
+    def boundary_rows(self) -> Tensor | None:
+        """A mask of the rows that assume what lies outside the grid, or None if none do.
+
+        A fit warns if the data contradict those rows.
+        """
         return None
+
+
+def is_dense(operator: LinearOperator) -> bool:
+    """Whether dense storage suits the operator better than CSR."""
+    return operator.estimate_nonzeros() > 0.25 * operator.shape[0] * operator.shape[1]
+
+
+class Adjoint(LinearOperator):
+    def __init__(self, inner: LinearOperator) -> None:
+        super().__init__(inner.output_shape, inner.input_shape)
+        self.inner, self.is_complex = inner, inner.is_complex
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return self.inner.rmatvec(x)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return self.inner.matvec(y)
+
+    def explicit_matrix(self) -> Any:
+        return self.inner.explicit_matrix().T
+
+    def estimate_nonzeros(self) -> float:
+        return self.inner.estimate_nonzeros()
+
+
+class Product(LinearOperator):
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        super().__init__(inner.input_shape, outer.output_shape)
+        self.outer, self.inner = outer, inner
+        self.is_complex = outer.is_complex and inner.is_complex
+        self.has_exact_diagonal = outer._copies_entries and inner.has_exact_diagonal
+
+    def matvec(self, x: Tensor) -> Tensor:
+        return self.outer.matvec(self.inner.matvec(x))
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return self.inner.rmatvec(self.outer.rmatvec(y))
+
+    def explicit_matrix(self) -> Any:
+        outer, inner = self.outer.explicit_matrix(), self.inner.explicit_matrix()
+        if not is_dense(self):
+            return sp.csr_matrix(outer) @ sp.csr_matrix(inner)
+        if sp.issparse(outer) or sp.issparse(inner):
+            return outer @ inner
+        return (to_dense(outer) @ to_dense(inner)).numpy()
+
+    def estimate_nonzeros(self) -> float:
+        paths = (
+            self.outer.estimate_nonzeros()
+            * self.inner.estimate_nonzeros()
+            / max(self.inner.shape[0], 1)
+        )
+        return min(paths, self.shape[0] * self.shape[1])
+
+    def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
+        # Exact where either factor has one entry in a row.
+        return self.inner.weighted_gram_diagonal(self.outer.weighted_gram_diagonal(weight))
+
+    def input_grid(self) -> tuple[int, ...]:
+        return self.inner.input_grid()
+
+    def boundary_rows(self) -> Tensor | None:
+        inner = self.inner.boundary_rows()
+        if inner is not None:  # the rows that read any of those
+            reached = self.outer.matvec(fixed_noise(1, len(inner)) * inner)[0].abs()
+            inner = reached > 1e-10 * reached.max()
+        return union([self.outer.boundary_rows(), inner])
+
+
+def union(masks: Sequence[Tensor | None]) -> Tensor | None:
+    given = [mask for mask in masks if mask is not None]
+    return torch.stack(given).any(0) if given else None
 
 
 class _Apply(torch.autograd.Function):

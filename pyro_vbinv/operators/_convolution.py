@@ -75,7 +75,7 @@ class Blur(LinearOperator):
             raise ValueError(f"x has shape {tuple(x.shape)}; it must end in {self.input_shape}.")
         return x[(..., *self.frame)]
 
-    def _assumed_rows(self) -> Tensor | None:
+    def boundary_rows(self) -> Tensor | None:
         if self.boundary == "open":
             return None
         edge = np.zeros(self.output_shape, bool)
@@ -162,7 +162,7 @@ class Convolution(Blur):
         super().__init__(_scene(shape, self.psf.shape, boundary), shape)
         profiles = psf_profiles(self.psf)
         self._place(profiles, psf_center(profiles, center), boundary)
-        self._exact_diagonal = boundary in ("zero", "open") or (boundary == "periodic" and fits)
+        self.has_exact_diagonal = boundary in ("zero", "open") or (boundary == "periodic" and fits)
         self._axes = tuple(range(1, len(shape) + 1))
         self._lay_out_torus()
 
@@ -208,22 +208,22 @@ class Convolution(Blur):
                 x = inside.index_add(axis, margin, outside)
         return _corner(x, self.input_shape)
 
-    def _matrix(self) -> Any:
+    def explicit_matrix(self) -> Any:
         return _convolution_matrix(self.psf.numpy(), self.center, self.output_shape, self.boundary)
 
-    def _nonzeros(self) -> float:
+    def estimate_nonzeros(self) -> float:
         return min(int(self.psf.count_nonzero()), self.shape[1]) * self.shape[0]
 
-    def _gram(self) -> LinearOperator:
+    def gram_operator(self) -> LinearOperator:
         if self.boundary != "periodic":
-            return super()._gram()
+            return super().gram_operator()
         from scipy.signal import convolve
 
         psf = self.psf.numpy()
         square = convolve(psf, np.flip(psf), method="direct" if psf.size <= 1024 else "fft")
         return Convolution(square, self.input_shape, "periodic", [n - 1 for n in psf.shape])
 
-    def _gram_diagonal(self, weight: Tensor) -> Tensor:
+    def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
         squares = Convolution(self.psf.square(), self.output_shape, self.boundary, self.center)
         return squares.rmatvec(weight[None])[0].clamp(min=0)
 

@@ -7,9 +7,9 @@ from typing import Any
 import scipy.sparse as sp
 import torch
 
-from ._algebra import Adjoint, Batched, Product, Scaled, Sum
+from ._algebra import Batched, Scaled, Sum
 from ._arrays import from_pairs
-from ._base import LinearOperator
+from ._base import Adjoint, LinearOperator, Product
 from ._convolution import Convolution
 from ._differences import Differences
 from ._fourier import Fourier
@@ -63,12 +63,12 @@ def describe(op: LinearOperator) -> list[Any]:
             return ["product", describe(p.outer), describe(p.inner)]
         case Sum() as s:
             return ["sum", [describe(term) for term in s.terms]]
-    if not isinstance(op, Matrix) and op._nonzeros() > 2e8:
+    if not isinstance(op, Matrix) and op.estimate_nonzeros() > 2e8:
         raise ValueError(
             f"{op!r} is matrix-free and too large to save as a matrix. Write it with "
             "vb.operators, or save the arrays of mean(), std() and sample() instead."
         )
-    return ["matrix", _describe_matrix(op._matrix())]
+    return ["matrix", _describe_matrix(op.explicit_matrix())]
 
 
 def restore(description: list[Any]) -> LinearOperator:

@@ -46,7 +46,7 @@ class Differences(LinearOperator):
             differences wholly inside are kept. `Embedding(mask) @ x` puts `x` on the grid.
     """
 
-    _exact_diagonal = True
+    has_exact_diagonal = True
 
     def __init__(
         self,
@@ -117,10 +117,10 @@ class Differences(LinearOperator):
     def rank(self) -> int:
         """The number of pixels less the dimension of the null space."""
         if self.region is not None or (self.order == 2 and self.diagonals):
-            return matrix_rank(self._matrix())
+            return matrix_rank(self.explicit_matrix())
         return self.shape[1] - math.prod(min(size, self.order) for size in self.grid)
 
-    def _matrix(self) -> Any:
+    def explicit_matrix(self) -> Any:
         index = np.arange(self.shape[1]) if self.region is None else self.region.index.numpy()
         index, width = index.reshape(self.grid), len(self._taps)
         parts = [np.stack([index[r].ravel() for r in reads], 1) for _, reads in self._windows]
@@ -130,8 +130,8 @@ class Differences(LinearOperator):
         entries = np.tile(self._taps, len(columns))
         return sp.csr_matrix((entries, columns.ravel(), starts), shape=self.shape)
 
-    def _nonzeros(self) -> float:
+    def estimate_nonzeros(self) -> float:
         return len(self._taps) * self.shape[0]
 
-    def _gram_diagonal(self, weight: Tensor) -> Tensor:
+    def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
         return self._spread(weight[None], tuple(tap**2 for tap in self._taps))[0]

@@ -88,10 +88,10 @@ class Fourier(LinearOperator):
         images = torch.fft.ifftn(spectra.unflatten(2, self.grid), dim=self._axes, norm="ortho")
         return torch.view_as_real((images * maps.conj()).sum(1)).flatten(1)
 
-    def _nonzeros(self) -> float:
+    def estimate_nonzeros(self) -> float:
         return float(self.shape[0]) * self.shape[1]
 
-    def _gram_diagonal(self, weight: Tensor) -> Tensor:
+    def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
         # Exact where a sample's two parts have the same weight.
         power = self._factors[torch.float64][0].abs().square().flatten(1)
         totals = weight.reshape(len(power), -1).sum(1) / (2 * self.mask.numel())

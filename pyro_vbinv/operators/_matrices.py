@@ -18,7 +18,7 @@ from ._base import LinearOperator
 class Matrix(LinearOperator):
     """A float64 NumPy or SciPy matrix, applied by torch in its argument's dtype."""
 
-    _exact_diagonal = True
+    has_exact_diagonal = True
 
     def __init__(
         self,
@@ -50,14 +50,14 @@ class Matrix(LinearOperator):
     def rmatvec(self, y: Tensor) -> Tensor:
         return self._multiply(y, True)
 
-    def _matrix(self) -> Any:
+    def explicit_matrix(self) -> Any:
         return self.entries
 
-    def _nonzeros(self) -> float:
+    def estimate_nonzeros(self) -> float:
         entries = self.entries
         return int(entries.nnz if sp.issparse(entries) else np.count_nonzero(entries))
 
-    def _gram_diagonal(self, weight: Tensor) -> Tensor:
+    def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
         return torch.from_numpy(squared(self.entries).T @ weight.numpy())
 
 
@@ -69,7 +69,7 @@ def squared(entries: Any) -> Any:
 class Identity(LinearOperator):
     """The identity on arrays of a given shape."""
 
-    _exact_diagonal = True
+    has_exact_diagonal = True
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__(shape, shape)
@@ -81,20 +81,20 @@ class Identity(LinearOperator):
     def rmatvec(self, y: Tensor) -> Tensor:
         return y
 
-    def _matrix(self) -> Any:
+    def explicit_matrix(self) -> Any:
         return sp.identity(self.shape[0], format="csr")
 
-    def _nonzeros(self) -> float:
+    def estimate_nonzeros(self) -> float:
         return self.shape[0]
 
-    def _gram_diagonal(self, weight: Tensor) -> Tensor:
+    def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
         return weight
 
 
 class Selection(LinearOperator):
     """Row i copies input `index[i]`, or is zero where that is negative."""
 
-    _exact_diagonal = True
+    has_exact_diagonal = _copies_entries = True
 
     def __init__(self, index: Tensor, input_shape: tuple[int, ...]) -> None:
         super().__init__(input_shape, (index.numel(),))
@@ -111,15 +111,15 @@ class Selection(LinearOperator):
         total = y.new_zeros(len(y), self.shape[1])
         return total.scatter_add_(1, self._source.expand(len(y), -1), y)
 
-    def _matrix(self) -> Any:
+    def explicit_matrix(self) -> Any:
         index = self.index.numpy()
         rows = np.flatnonzero(index >= 0)
         return sp.csr_matrix((np.ones(len(rows)), (rows, index[rows])), shape=self.shape)
 
-    def _nonzeros(self) -> float:
+    def estimate_nonzeros(self) -> float:
         return int((self.index >= 0).sum())
 
-    def _gram_diagonal(self, weight: Tensor) -> Tensor:
+    def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
         return self.rmatvec(weight[None])[0]
 
 
@@ -127,7 +127,7 @@ class Separable(LinearOperator):
     """One matrix per axis: their Kronecker product, applied as dense tiles along the band."""
 
     _TILE = 64
-    _exact_diagonal = True
+    has_exact_diagonal = True
 
     def __init__(self, factors: Sequence[Any]) -> None:
         self.factors = [sp.csr_matrix(factor) for factor in factors]
@@ -174,18 +174,18 @@ class Separable(LinearOperator):
     def rmatvec(self, y: Tensor) -> Tensor:
         return self._multiply(y, True)
 
-    def _matrix(self) -> Any:
+    def explicit_matrix(self) -> Any:
         matrix = self.factors[0]
         for factor in self.factors[1:]:
             matrix = sp.kron(matrix, factor, format="coo")
         return matrix.tocsr()
 
-    def _nonzeros(self) -> float:
+    def estimate_nonzeros(self) -> float:
         return math.prod(factor.nnz for factor in self.factors)
 
-    def _gram(self) -> LinearOperator:
+    def gram_operator(self) -> LinearOperator:
         return Separable([factor.T @ factor for factor in self.factors])
 
-    def _gram_diagonal(self, weight: Tensor) -> Tensor:
+    def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
         squares = Separable([factor.power(2) for factor in self.factors])
         return squares.rmatvec(weight.to(FLOAT)[None])[0]

@@ -33,7 +33,7 @@ class Partials(LinearOperator):
     add up to a rotation invariant. Rows whose stencil would leave the grid are zero.
     """
 
-    _exact_diagonal = True
+    has_exact_diagonal = True
 
     def __init__(self, grid: Sequence[int], orders: Sequence[int], mix: Tensor) -> None:
         self.grid, self.orders, self.mix = tuple(grid), tuple(orders), mix
@@ -84,10 +84,10 @@ class Partials(LinearOperator):
     def rmatvec(self, y: Tensor) -> Tensor:
         return self._spread(y, 1)
 
-    def _gram_diagonal(self, weight: Tensor) -> Tensor:
+    def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
         return self._spread(weight[None], 2)[0]
 
-    def _matrix(self) -> Any:
+    def explicit_matrix(self) -> Any:
         size = math.prod(self.grid)
         numbers, blocks = np.arange(size).reshape(self.grid), []
         for place, taps in self._stencils:
@@ -98,6 +98,6 @@ class Partials(LinearOperator):
             blocks.append(sp.kron(self.mix.numpy(), band, format="coo"))
         return sp.vstack(blocks, format="csr")
 
-    def _nonzeros(self) -> float:
+    def estimate_nonzeros(self) -> float:
         taps = sum(len(taps) for _, taps in self._stencils)
         return taps * math.prod(self.grid) * int(self.mix.count_nonzero())

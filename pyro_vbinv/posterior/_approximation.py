@@ -12,7 +12,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..distributions import PrecisionNormal, TruncatedCopula, TruncatedNormal
+from ..distributions import TruncatedCopula, TruncatedNormal, marginal_normal
 from ..engine import FactorGraph, State, stacked
 from ..fragments import Marginal, Moments
 from ..operators import FLOAT, Identity, Matrix, Selection, squared
@@ -40,7 +40,7 @@ class Joint:
     mean: Tensor
     location: Tensor
     truncated: TruncatedNormal | None  # the marginals, if they are not the Gaussian's
-    solver: Solver
+    solver: Solver | None  # None for whichever is cheapest
     factory: Callable[[], Covariance] | None
 
     @cached_property
@@ -69,7 +69,7 @@ class Joint:
 
         if self.factory is None:
             return dist.Delta(shaped(self.mean), event_dim=like.dim())
-        normal = PrecisionNormal._of_part(shaped(self.location), self.covariance, part)
+        normal = marginal_normal(shaped(self.location), self.covariance, part)
         if (t := self.truncated) is None:
             return normal
         loc, scale, low, high = map(shaped, (t.loc, t.scale, t.low, t.high))
@@ -84,7 +84,7 @@ class Joint:
         mean = operator.matvec(self.mean[None])[0]
         if self.factory is None:
             return Moments(mean, torch.zeros_like(mean))
-        if operator._nonzeros() <= len(rows):
+        if operator.estimate_nonzeros() <= len(rows):
             matrix = operator.to_scipy()
             if matrix.getnnz(axis=1).max(initial=0) <= 1:
                 return Moments(

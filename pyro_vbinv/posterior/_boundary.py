@@ -23,7 +23,7 @@ def boundary_notes(fit: Fit) -> Iterator[str]:
         return
     for index, block in enumerate(fit.graph.blocks):
         for i, fragment in enumerate(block.owners.values()):
-            edge = block.stated_operators[i]._assumed_rows() if fragment.observed else None
+            edge = block.stated_operators[i].boundary_rows() if fragment.observed else None
             if edge is None or block.point or block.box is not None:
                 continue
             ratio, error = _edge_ratio(fit, index, block, i, edge)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..engine import Fit, wall_remarks
+from ..fragments import Remarking
 from ._approximation import Approximation
 from ._leave_one_out import Checks, LeaveOneOut
 
@@ -49,7 +50,7 @@ def snapshot(fit: Fit, notes: Sequence[str]) -> Contents:
         sorted(fragment.improper for fragment in graph.fragments if fragment.improper),
         fit.data,
         [
-            *filter(None, (f._remark(fit.q) for f in graph.fragments)),
+            *filter(None, (f.remark(fit.q) for f in graph.fragments if isinstance(f, Remarking))),
             *wall_remarks(graph, fit.q),
         ],
     )

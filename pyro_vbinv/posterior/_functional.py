@@ -12,7 +12,7 @@ from torch import Tensor
 from torch import distributions as td
 from torch.special import ndtri
 
-from ..fragments import Beliefs
+from ..engine import State
 from ..operators import FLOAT, LinearOperator, Matrix, add, as_constant, compose
 from ..tracing import Linear, Link, Site, trace_model
 from ._approximation import Approximation
@@ -116,7 +116,7 @@ def predict(
 
 
 def _moments(q: Approximation, site: Site) -> tuple[Tensor, Tensor, Tensor]:
-    d, beliefs = site.distribution, Beliefs(q.marginals)
+    d, beliefs = site.distribution, State(q.marginals)
     link = getattr(getattr(d, "rate", None), "form", None)
     if isinstance(d, td.Poisson) and isinstance(link, Link) and link.function == "exp":
         z = q.row_moments(site.rows(link.inner))

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from ..distributions import LOG_2PI, legendre
 from ..engine import Fit
-from ..fragments import Beliefs, Fragment, Moments, Normal
-from ..operators import FLOAT
-from ..solvers import check_count
+from ..fragments import Beliefs, Fragment, Moments
+from ..operators import FLOAT, check_count
 from ._text import table
 
 _BREAKS = torch.tensor([-8, -5, -3, -1.5, 0, 1.5, 3, 5, 8], dtype=FLOAT)
@@ -93,7 +92,7 @@ class Checks(Mapping[str, LeaveOneOut]):
 
     def __init__(self, fit: Fit) -> None:
         self.graph, self.q, self._done = fit.graph, fit.q, dict[str, LeaveOneOut]()
-        exact = all(block.choice.solver.name != "diagonal" for block in self.graph.blocks)
+        exact = not any(block.choice.solver.factorized for block in self.graph.blocks)
         self.shapes = {
             name: shape
             for name, shape in fit.measured.items()
@@ -121,7 +120,7 @@ class Checks(Mapping[str, LeaveOneOut]):
             assert fragment is not None
             constants = [f for f in self.graph.fragments if f.site == name and not f.rows]
             with torch.no_grad():
-                extra = sum(float(f._total(self.q)) for f in constants)
+                extra = sum(float(f.total_bound(self.q)) for f in constants)
                 parts = _leave_out(fragment, self.q, self._variance(fragment), extra)
             self._done[name] = LeaveOneOut(*(part.reshape(self.shapes[name]) for part in parts))
         return self._done[name]
@@ -140,11 +139,11 @@ def _leave_out(fragment: Fragment, q: Beliefs, variance: Tensor, extra: float) -
     mean, size = q.rows(fragment.rows[0]).mean, fragment.size
     count = fragment.count.expand(size)
     own = [part.expand(size) for part in fragment.messages(q)[0]]
-    weight, gradient = (fragment._counted(part) for part in own)
+    weight, gradient = (fragment.apply_counts(part) for part in own)
     leverage = (weight * variance).clamp(max=1 - 1e-12)
     spread = variance / (1 - leverage)
     cavity = Moments(mean - gradient * spread, spread)
-    if fragment._located:
+    if fragment.rows_are_residuals:
         precision = (
             q.moment(fragment.scales[0], -2) if fragment.scales else own[0][count > 0].mean().abs()
         )
@@ -153,7 +152,7 @@ def _leave_out(fragment: Fragment, q: Beliefs, variance: Tensor, extra: float) -
         noise = 1 / own[0].abs().clamp(min=1e-300)
         residual = own[1] * noise + mean - cavity.mean
     standardized = residual / (spread + noise).sqrt()
-    if isinstance(fragment, Normal) and fragment.drift is None:
+    if fragment.traits.normal:
         density = -(standardized.square() + (spread + noise).log() + LOG_2PI) / 2
     else:
         density = _predictive(fragment, q, cavity, Moments(mean, variance), noise.sqrt())
@@ -168,7 +167,7 @@ def _predictive(
     """log ∫ p(datum | z) cavity(z) dz, on panels that resolve both factors and their product."""
     std = cavity.variance.sqrt().maximum(1e-9 * noise).clamp(max=1e150)
     places = [fitted.mean + fitted.variance.sqrt() * _BREAKS[:, None]]
-    if fragment._located:
+    if fragment.rows_are_residuals:
         places.append((noise * _NEAR[:, None]).expand(-1, len(std)))
     breaks = [((z - cavity.mean) / std).clamp(-1e3, 1e3) for z in places]
     ends = torch.cat([*breaks, _BREAKS[:, None].expand(-1, len(std))]).sort(0).values

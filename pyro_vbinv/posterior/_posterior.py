@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..engine import Fit, Start
-from ..solvers import check_count
+from ..operators import check_count
 from ._approximation import Approximation
 from ._archive import read_archive, write_archive
 from ._contents import Contents, Record, snapshot

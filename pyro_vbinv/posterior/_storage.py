@@ -10,7 +10,7 @@ import torch
 from ..distributions import Bounds, Table, TruncatedNormal
 from ..fragments import Bell, Grid, Marginal, Point, PowerGIG
 from ..operators import describe, restore
-from ..solvers import SOLVERS, Covariance, Rows, System
+from ..solvers import SOLVERS, Covariance, Rows, Solver, System, choose
 from ..tracing import Linear
 from ._approximation import Approximation, Joint, stand_in
 from ._contents import Contents, Record
@@ -35,6 +35,13 @@ def _decode_marginal(kind: str, *args: Any) -> Marginal:
     if kind == "normal":
         return Bell(args[0], args[1], Bounds(*args[2:]))
     return {"gig": PowerGIG, "point": Point}[kind](*args)
+
+
+def _encode_solver(solver: Solver | None) -> list[Any]:
+    """A user's own solver may not be there when the file is opened."""
+    if solver is None or type(solver) not in SOLVERS.values():
+        return ["auto", {}]
+    return [solver.name, asdict(solver)]
 
 
 def _encode_joint(joint: Joint) -> dict[str, Any]:
@@ -63,19 +70,21 @@ def _encode_joint(joint: Joint) -> dict[str, Any]:
         "truncated": None if t is None else [t.loc, t.scale, t.low, t.high],
         "variance": joint.spread[0],
         "variance_error": joint.spread[1],
-        "solver": [joint.solver.name, asdict(joint.solver)],
+        "solver": _encode_solver(joint.solver),
         "precision": precision,
     }
 
 
 def _decode_joint(entry: dict[str, Any]) -> Joint:
-    solver, precision = SOLVERS[entry["solver"][0]](**entry["solver"][1]), entry["precision"]
+    (kind, options), precision = entry["solver"], entry["precision"]
+    solver = None if kind == "auto" else SOLVERS[kind](**options)
     sets = [] if precision is None else precision["rows"]
     rows = [Rows(restore(part["operator"]), part["pool"], part["data"]) for part in sets]
 
     def factor() -> Covariance:
         system = System(rows, tuple(precision["grid"]), pivot_floor=0)
-        return solver._plan(system).factor([part["weight"] for part in sets])
+        plan = choose(system, None).plan if solver is None else solver.plan(system)
+        return plan.factor([part["weight"] for part in sets])
 
     parts = {name: slice(start, stop) for name, start, stop in entry["parts"]}
     truncated = entry["truncated"] and TruncatedNormal(*entry["truncated"])

@@ -3,7 +3,7 @@
 from ._box import box_step
 from ._cg import conjugate_gradients
 from ._choice import SOLVERS, Choice, as_solver, choose
-from ._contract import PIVOT_FLOOR, Covariance, Rows, SingularError, Solver, System, check_count
+from ._contract import PIVOT_FLOOR, Cost, Covariance, Plan, Rows, SingularError, Solver, System
 from ._dense import Dense
 from ._diagonal import Diagonal
 from ._dual import Dual
@@ -14,4 +14,18 @@ from ._memory import require
 from ._preconditioner import Preconditioner, stencil_spectrum
 from ._sparse import Sparse
 
-__all__ = ["Dense", "Diagonal", "Dual", "Iterative", "LowRank", "Sparse"]
+__all__ = [
+    "Cost",
+    "Covariance",
+    "Dense",
+    "Diagonal",
+    "Dual",
+    "Iterative",
+    "LowRank",
+    "Plan",
+    "Rows",
+    "SingularError",
+    "Solver",
+    "Sparse",
+    "System",
+]

@@ -24,13 +24,13 @@ def sparse_entries(rows: Rows) -> sp.csr_matrix:
 def pair_count(rows: Rows) -> float:
     """The size of the map from these rows' weights to Q; pooled rows need none."""
     count = max(rows.operator.shape[0], 1)
-    return 0.0 if rows.pool is not None else rows.operator._nonzeros() ** 2 / count / 2
+    return 0.0 if rows.pool is not None else rows.operator.estimate_nonzeros() ** 2 / count / 2
 
 
 def _lower_gram(rows: Rows) -> sp.csr_matrix:
     """Aᵀ diag(pool) A, or for rows that are not pooled a matrix with its pattern."""
     if rows.pool is not None and rows.gram is not None:
-        gram = sp.csr_matrix(rows.gram._matrix()) * float(rows.pool[0])
+        gram = sp.csr_matrix(rows.gram.explicit_matrix()) * float(rows.pool[0])
     elif rows.pool is not None:
         matrix = sparse_entries(rows)
         gram = matrix.T @ sp.diags(rows.pool.numpy()) @ matrix

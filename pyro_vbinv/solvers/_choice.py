@@ -44,14 +44,14 @@ def choose(system: System, solver: Solver | None) -> Choice:
     """Plan `solver`, or else the cheapest exact one that fits in time and memory."""
     shared = system.group.size > 1
     if solver is not None:
-        if shared and not isinstance(solver, Dense | Diagonal | Iterative):
+        if shared and not solver.shareable:
             raise ValueError(
                 f'solver="{solver.name}" needs all rows in one process; use "dense" or "iterative".'
             )
-        require(_agreed(solver._cost(system), system).memory, solver.name)
-        return Choice(solver, solver._plan(system), "asked for")
+        require(_agreed(solver.cost(system), system).memory, solver.name)
+        return Choice(solver, solver.plan(system), "asked for")
     exact: list[Solver] = [Dense()] if shared else [Dense(), Dual()]
-    costs = {solver: _agreed(solver._cost(system), system) for solver in exact}
+    costs = {solver: _agreed(solver.cost(system), system) for solver in exact}
     # Work in proportion to the data is unavoidable, and no reason to give up exactness.
     rows = float(system.group.gather(sum(r.operator.shape[0] for r in system.rows)).max())
     allowed = max(_SWEEP_FLOPS if Layers.position(system) is None else _LAYERED_FLOPS, 2e4 * rows)
@@ -63,10 +63,10 @@ def choose(system: System, solver: Solver | None) -> Choice:
     plans: dict[Solver, Plan] = {}
     if not shared and min(costs.values()).flops > _TRIVIAL_FLOPS:
         sparse = Sparse()
-        costs[sparse] = sparse._cost(system)
+        costs[sparse] = sparse.cost(system)
         if fitting()[:1] == [sparse]:
             try:
-                plans[sparse] = plan = sparse._plan(system)
+                plans[sparse] = plan = sparse.plan(system)
                 analysed = getattr(plan, "base", plan)
                 assert isinstance(analysed, SparsePlan)
                 costs[sparse] = max(costs[sparse], analysed.cost)
@@ -75,7 +75,7 @@ def choose(system: System, solver: Solver | None) -> Choice:
     table = ", ".join(f"{solver.name} {cost.flops:.0e}" for solver, cost in costs.items())
     if fitting():
         best = fitting()[0]
-        plan = plans.get(best) or best._plan(system)
+        plan = plans.get(best) or best.plan(system)
         return Choice(best, plan, f"the cheapest exact solver (flops a sweep: {table})")
     fallback = choose(system, Iterative())
     return fallback._replace(reason=f"no exact solver fits in time and memory (flops: {table})")

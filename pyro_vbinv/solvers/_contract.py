@@ -38,12 +38,13 @@ class Rows:
     """One factor's rows A.
 
     Where `pool` is given, the weights are always a multiple of it. AᵀA is then formed once,
-    and the rows' variances may be reported as their `pool`-weighted mean.
+    and the rows' variances may be reported as their `pool`-weighted mean. `data` marks
+    observations, of which each process holds its own.
     """
 
     operator: LinearOperator
     pool: Tensor | None = None
-    data: bool = False  # the rows are observations, which processes do not share
+    data: bool = False
 
     @cached_property
     def pool_total(self) -> float:
@@ -54,7 +55,7 @@ class Rows:
     def gram(self) -> LinearOperator | None:
         """AᵀA, where all rows have the same weight."""
         uniform = self.pool is not None and len(self.pool) and (self.pool == self.pool[0]).all()
-        return self.operator._gram() if uniform else None
+        return self.operator.gram_operator() if uniform else None
 
     def pooled(self, variances: Tensor) -> Tensor:
         """The weighted mean of per-row variances if the rows are pooled; else the variances."""
@@ -63,7 +64,11 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """All the rows that touch one Gaussian vector, whose entries lie on `grid`."""
+    """All the rows that touch one Gaussian vector, whose entries lie on `grid`.
+
+    The precision is Q = Σ Aᵀ diag(w) A over `rows`. It counts as singular where a squared pivot
+    is below `pivot_floor` times its diagonal entry.
+    """
 
     rows: Sequence[Rows]
     grid: tuple[int, ...]
@@ -93,11 +98,16 @@ class System:
 
     def diagonal(self, weights: Sequence[Tensor]) -> Tensor:
         """The diagonal of Q; an estimate for matrix-free operators."""
-        return self.total([r.operator._gram_diagonal(w) for r, w in zip(self.rows, weights)])
+        return self.total(
+            [r.operator.weighted_gram_diagonal(w) for r, w in zip(self.rows, weights)]
+        )
 
 
 class Covariance(ABC):
-    """Q⁻¹ for one set of weights. Batches of vectors are (batch, size)."""
+    """Q⁻¹ for one set of weights. Batches of vectors are (batch, size), in float64.
+
+    Five methods are abstract; the others have defaults built on them.
+    """
 
     def __init__(self, system: System, weights: Sequence[Tensor]) -> None:
         self.system, self.weights, self.size = system, list(weights), system.size
@@ -126,7 +136,7 @@ class Covariance(ABC):
         """The variance of each row of one set of data, pooled or not, if its weight is not zero."""
         if self.system.rows[which].pool is None:
             return self.row_variances()[which]
-        return self._quadratic_forms(self.system.rows[which].operator._matrix())
+        return self._quadratic_forms(self.system.rows[which].operator.explicit_matrix())
 
     def _quadratic_forms(self, matrix: Any) -> Tensor:
         """diag(A Σ Aᵀ), by a solve for each row."""
@@ -167,18 +177,25 @@ class Covariance(ABC):
 
 
 class Plan(ABC):
-    """A solver's analysis of one system."""
+    """A solver's analysis of one system.
 
-    monotone = True  # whether the bound computed from its covariances is exact
-    signed = True  # whether weights may be negative
-    tolerance = 1e-6  # the default for the fit
+    Attributes:
+        system: The rows that the fit then uses; a plan may put approximations in their place.
+        monotone: Whether the bound computed from its covariances is exact.
+        signed: Whether weights may be negative.
+        tolerance: The least default `tol` of a fit that uses it.
+    """
+
+    monotone = True
+    signed = True
+    tolerance = 1e-6
 
     def __init__(self, system: System) -> None:
         self.system = system
 
     @abstractmethod
     def factor(self, weights: Sequence[Tensor]) -> Covariance:
-        """Return the covariance, or raise `SingularError`."""
+        """The covariance for one weight vector for each set of rows; or raise `SingularError`."""
 
     @property
     def coarse(self) -> bool:
@@ -198,20 +215,27 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True)
 class Solver(ABC):
-    """A method of Gaussian linear algebra with its options, for `AutoConjugate(solver=...)`."""
+    """A method of Gaussian linear algebra with its options, for `AutoConjugate(solver=...)`.
+
+    To write one, subclass this, `Plan` and `Covariance`. A posterior saved with it opens without
+    it, and is then factorised by the solver that `"auto"` picks.
+
+    Attributes:
+        name: For reports.
+        approximate: Whether it changes the precision, so that `Gibbs` cannot use it.
+        factorized: Whether it drops all correlations, so that no datum can be left out.
+        shareable: Whether it adds up rows across processes, with `System.total` or `System.times`.
+    """
 
     name: ClassVar[str]
+    approximate: ClassVar[bool] = False
+    factorized: ClassVar[bool] = False
+    shareable: ClassVar[bool] = False
 
     @abstractmethod
-    def _cost(self, system: System) -> Cost:
+    def cost(self, system: System) -> Cost:
         """An estimate that allocates nothing large."""
 
     @abstractmethod
-    def _plan(self, system: System) -> Plan:
+    def plan(self, system: System) -> Plan:
         """Do the work that depends on the rows alone."""
-
-
-def check_count(name: str, value: int, least: int = 1) -> None:
-    """Refuse an option that is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")

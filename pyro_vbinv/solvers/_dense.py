@@ -9,9 +9,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..operators import FLOAT, Matrix, is_dense, to_dense
+from ..operators import FLOAT, Matrix, check_count, is_dense, to_dense
 from ._assembly import Assembly, pair_count
-from ._contract import Cost, Covariance, Plan, Rows, SingularError, Solver, System, check_count
+from ._contract import Cost, Covariance, Plan, Rows, SingularError, Solver, System
 
 
 @dataclass(frozen=True)
@@ -23,14 +23,14 @@ class Dense(Solver):
             diagonals of it (1, 3, 5, …). The fit is then approximate and its bound may fall.
     """
 
-    name = "dense"
+    name, shareable = "dense", True
     band: int | None = None
 
     def __post_init__(self) -> None:
         if self.band is not None:
             check_count("band", self.band)
 
-    def _cost(self, system: System) -> Cost:
+    def cost(self, system: System) -> Cost:
         size = float(system.size)
         flops, memory = size**3, 48 * size**2
         for rows in system.rows:
@@ -41,7 +41,7 @@ class Dense(Solver):
                 flops, memory = flops + 100 * pair_count(rows), memory + 24 * pair_count(rows)
         return Cost(flops, memory)
 
-    def _plan(self, system: System) -> Plan:
+    def plan(self, system: System) -> Plan:
         return DensePlan(system, self.band)
 
 
@@ -57,7 +57,7 @@ class DensePlan(Plan):
         self.matrices: dict[int, Tensor] = {}  # A, or Aᵀ diag(pool) A for pooled rows
         for i, rows in enumerate(system.rows):
             if _stored_dense(rows):
-                matrix = to_dense(rows.operator._matrix())
+                matrix = to_dense(rows.operator.explicit_matrix())
                 if rows.pool is not None:
                     matrix = (matrix.T * (rows.pool / rows.pool_total)) @ matrix
                 self.matrices[i] = matrix

@@ -16,19 +16,20 @@ class Diagonal(Solver):
     """Dumitru's full separability: q(x) has no correlations, so its error bars are too narrow."""
 
     name = "diagonal"
+    approximate = factorized = shareable = True
 
-    def _cost(self, system: System) -> Cost:
-        entries = sum(rows.operator._nonzeros() for rows in system.rows)
+    def cost(self, system: System) -> Cost:
+        entries = sum(rows.operator.estimate_nonzeros() for rows in system.rows)
         return Cost(200 * entries, 40 * entries)
 
-    def _plan(self, system: System) -> Plan:
+    def plan(self, system: System) -> Plan:
         return DiagonalPlan(system)
 
 
 class DiagonalPlan(Plan):
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self.squares = [Matrix(squared(rows.operator._matrix())) for rows in system.rows]
+        self.squares = [Matrix(squared(rows.operator.explicit_matrix())) for rows in system.rows]
 
     def factor(self, weights: Sequence[Tensor]) -> Covariance:
         precision = self.system.total(

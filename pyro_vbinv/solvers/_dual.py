@@ -19,12 +19,12 @@ class Dual(Solver):
 
     name = "dual"
 
-    def _cost(self, system: System) -> Cost:
+    def cost(self, system: System) -> Cost:
         operators = [rows.operator for rows in system.rows]
-        count = float(sum(op.shape[0] for op in operators if op._nonzeros() > op.shape[0]))
+        count = float(sum(op.shape[0] for op in operators if op.estimate_nonzeros() > op.shape[0]))
         flops = 4 * count**2 * system.size + 4 * count**3 + 200 * count * system.size
         return Cost(flops + 1e7, 56 * count * (system.size + count))
 
-    def _plan(self, system: System) -> Plan:
+    def plan(self, system: System) -> Plan:
         narrow, wide = split_rows(system, 1, math.inf)
         return SplitPlan(system, DiagonalPlan(narrow), wide)

@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators import FLOAT, fixed_noise
+from ..operators import FLOAT, check_count, fixed_noise
 from ._cg import Solution, conjugate_gradients, lanczos_log
-from ._contract import Cost, Covariance, Plan, SingularError, Solver, System, check_count
+from ._contract import Cost, Covariance, Plan, SingularError, Solver, System
 from ._layered import Layered, Layers
 from ._preconditioner import Preconditioner, is_stationary, stencil_spectrum
 
@@ -35,7 +35,7 @@ class Iterative(Solver):
         final_probes: Probes for the reported standard deviations.
     """
 
-    name = "iterative"
+    name, shareable = "iterative", True
     probes: int = 4
     refined_probes: int = 24
     final_probes: int = 128
@@ -44,12 +44,12 @@ class Iterative(Solver):
         for option in ("probes", "refined_probes", "final_probes"):
             check_count(option, getattr(self, option), 2)
 
-    def _cost(self, system: System) -> Cost:
+    def cost(self, system: System) -> Cost:
         length = sum(rows.operator.shape[0] for rows in system.rows)
         memory = 4.0 * system.size * (max(self.probes, self.refined_probes) + 40) + 300.0 * length
         return Cost(2e4 * self.probes * (system.size + length), memory)
 
-    def _plan(self, system: System) -> Plan:
+    def plan(self, system: System) -> Plan:
         return IterativePlan(system, self)
 
 
@@ -265,7 +265,7 @@ class IterativeCovariance(Covariance):
 
         Given all others, x_i has variance 1/Q_ii exactly; only the rest is sampled.
         """
-        exact = all(rows.operator._exact_diagonal for rows in self.system.rows)
+        exact = all(rows.operator.has_exact_diagonal for rows in self.system.rows)
         exact = bool(self.system.group.gather(exact).all())
         count = self.plan.options.final_probes * self.plan.boost * (1 if exact else 2)
         known = (self.unit / self.diagonal).float() * exact

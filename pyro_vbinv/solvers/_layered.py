@@ -72,7 +72,9 @@ class Layered:
 
     def __init__(self, layers: Layers, weights: Sequence[Tensor], unit: float) -> None:
         self.layers, system, weight = layers, layers.system, weights[layers.index]
-        diagonals = [r.operator._gram_diagonal(w) / unit for r, w in zip(system.rows, weights)]
+        diagonals = [
+            r.operator.weighted_gram_diagonal(w) / unit for r, w in zip(system.rows, weights)
+        ]
         own = diagonals[layers.index].clamp(min=1e-300)
         diagonals[layers.index] = torch.zeros_like(own)
         rest = system.total(diagonals)

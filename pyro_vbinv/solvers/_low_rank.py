@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..operators import LinearOperator, Matrix, Product, fixed_noise
-from ._contract import Cost, Plan, Solver, System, check_count
+from ..operators import LinearOperator, Matrix, Product, check_count, fixed_noise
+from ._contract import Cost, Plan, Solver, System
 from ._memory import require
 from ._sparse import SparsePlan
 from ._woodbury import SplitPlan, Wide, no_rows, with_pins
@@ -25,7 +25,7 @@ class LowRank(Solver):
         cutoff: See `rank`.
     """
 
-    name = "low_rank"
+    name, approximate = "low_rank", True
     rank: int | None = None
     cutoff: float = 1e-6
 
@@ -35,7 +35,7 @@ class LowRank(Solver):
         if not 0 < self.cutoff < 1:
             raise ValueError(f"cutoff must lie between 0 and 1; got {self.cutoff}.")
 
-    def _cost(self, system: System) -> Cost:
+    def cost(self, system: System) -> Cost:
         length = system.size + sum(rows.operator.shape[0] for rows in system.rows)
         rank = min(self.rank or 32, system.size)
         return Cost(8.0 * length * rank**2, 40.0 * length * rank)
@@ -51,7 +51,7 @@ class LowRank(Solver):
         kept = len(values) if self.rank else max(1, int((values > self.cutoff * values[0]).sum()))
         return left[:, :kept] * values[:kept], right[:kept]
 
-    def _plan(self, system: System) -> Plan:
+    def plan(self, system: System) -> Plan:
         sets, narrow, wide = list(system.rows), list(system.rows), {}
         for i, rows in enumerate(system.rows):
             if rows.data:

@@ -40,7 +40,7 @@ class Sparse(Solver):
         if self.ordering not in _ORDERINGS:
             raise ValueError(f"ordering must be one of {_ORDERINGS}; got {self.ordering!r}.")
 
-    def _cost(self, system: System) -> Cost:
+    def cost(self, system: System) -> Cost:
         """A floor, from Q's response to one impulse. The plan knows the true cost."""
         size, grid = system.size, system.grid
         impulse = torch.zeros(1, size, dtype=FLOAT)
@@ -68,7 +68,7 @@ class Sparse(Solver):
         flops += 2e7 + size * wide * (4 * wide + 200)
         return Cost(flops, 60 * size * degree + 100 * separator**2 + 24 * pairs + 32 * size * wide)
 
-    def _plan(self, system: System) -> Plan:
+    def plan(self, system: System) -> Plan:
         narrow, wide = split_rows(system, max(64, system.size // 8), _wide_limit(system.size))
         if not wide:
             return SparsePlan(system, self.ordering)
@@ -86,7 +86,7 @@ def _shadows(touched: Tensor) -> list[Tensor]:
 def _typical_degree(system: System) -> float:
     """Q's mean entries per column at most, in case the impulse fell on a dense column."""
     operators = [rows.operator for rows in system.rows]
-    return sum(op._nonzeros() ** 2 / max(op.shape[0], 1) for op in operators) / system.size
+    return sum(op.estimate_nonzeros() ** 2 / max(op.shape[0], 1) for op in operators) / system.size
 
 
 class SparsePlan(Plan):

@@ -47,7 +47,7 @@ def split_rows(system: System, width: int, limit: float) -> tuple[System, dict[i
     """Take out the rows with more than `width` entries, if there are at most `limit`."""
     narrow, wide = list(system.rows), {}
     for i, rows in enumerate(system.rows):
-        matrix = rows.operator._matrix()
+        matrix = rows.operator.explicit_matrix()
         counts = matrix.getnnz(axis=1) if sp.issparse(matrix) else np.count_nonzero(matrix, axis=1)
         index = np.flatnonzero(counts > width)
         limit -= len(index)

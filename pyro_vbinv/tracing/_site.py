@@ -41,6 +41,7 @@ class Site:
         count: How often each element's density counts: zero where it is masked.
         observed: Whether `value` is data.
         collapsed: Whether the guide was asked to integrate mixing variables out.
+        latents: Each latent site of the model by name, with its `shape` and a starting `value`.
     """
 
     name: str
@@ -49,7 +50,7 @@ class Site:
     count: Tensor
     observed: bool
     collapsed: bool = False
-    _latents: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    latents: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     @property
     def shape(self) -> torch.Size:
@@ -65,7 +66,8 @@ class Site:
         kind = type(self.distribution).__name__
         return NotConjugateError(f"Site '{self.name}' ({kind}): {cause}. {remedy}")
 
-    def _misfit(self, value: Any, what: str, wanted: str, remedy: str) -> NotConjugateError:
+    def misfit(self, value: Any, what: str, wanted: str, remedy: str) -> NotConjugateError:
+        """An error that says through which operation `value`, called `what`, is not `wanted`."""
         form, sites = value.form, quoted(value.sites)
         if isinstance(form, Opaque) and form.operation:
             cause = f"{what} depends on {sites} through `{form.operation}`, so it is not {wanted}"
@@ -81,14 +83,14 @@ class Site:
     def constant(self, value: Any, what: str = "a parameter") -> Tensor:
         """A known value: flat, or one number if all elements agree."""
         if isinstance(value, Symbolic):
-            raise self._misfit(value, what, "constant", "Give it a fixed value.")
+            raise self.misfit(value, what, "constant", "Give it a fixed value.")
         return compact(widen(self._spread(value)).to(FLOAT)).clone()
 
     def shifted_rows(self, value: Any, what: str = "its mean") -> tuple[Linear, Tensor | None]:
         """An affine value as rows, and any added term that depends on hyperparameters alone."""
         form = as_affine(self._spread(value))
         if form is None:
-            raise self._misfit(
+            raise self.misfit(
                 value,
                 what,
                 "linear in the unknowns",
@@ -107,7 +109,7 @@ class Site:
         rows, shift = self.shifted_rows(value, what)
         if shift is not None:
             remedy = "Give an unknown that enters there a prior on the real line, such as Normal."
-            raise self._misfit(shift, what, "linear in Gaussian sites", remedy)
+            raise self.misfit(shift, what, "linear in Gaussian sites", remedy)
         return rows
 
     def residual(self) -> Tensor:
@@ -122,9 +124,9 @@ class Site:
         if isinstance(value.form, Monomial):
             powers = {n: self._flat(n, power) for n, power in value.form.powers.items()}
             return Monomial(compact(value.form.coefficient), powers)
-        if not value.linear and all(self._latents[name].point for name in value.sites):
+        if not value.linear and all(self.latents[name].point for name in value.sites):
             return Monomial(torch.ones((), dtype=FLOAT), {}, ((self.parameter(value), 1.0),))
-        raise self._misfit(
+        raise self.misfit(
             value,
             what,
             "a product of powers of positive sites",
@@ -134,7 +136,7 @@ class Site:
 
     def _flat(self, name: str, power: Power) -> Power:
         assert power.elements is not None
-        index, size = power.elements.reshape(-1), self._latents[name].shape.numel()
+        index, size = power.elements.reshape(-1), self.latents[name].shape.numel()
         whole = len(index) == size and index.equal(torch.arange(size))
         return Power(None if whole or (size == 1 and not index.any()) else index, power.exponent)
 
@@ -154,9 +156,9 @@ class Site:
         if not isinstance(value, Symbolic):
             constant = flat(widen(value).to(FLOAT).clone()) if tail else self.constant(value)
             return Formula(frozenset(), lambda values: constant)
-        latents = [self._latents[name] for name in value.sites]
+        latents = [self.latents[name] for name in value.sites]
         if value.linear or any(not s.point and s.shape.numel() > 1 for s in latents):
-            raise self._misfit(
+            raise self.misfit(
                 value,
                 what,
                 "a function of a few hyperparameters",

@@ -156,7 +156,10 @@ class _Tracer(Messenger):
                 f"Site '{name}' is complex and not observed. Sample its real and imaginary parts "
                 "along a last axis of two, and join them with torch.view_as_complex."
             )
-        pairs, parts = as_pairs(msg["value"], f"The data at site '{name}'"), distribution._parts()
+        pairs, parts = (
+            as_pairs(msg["value"], f"The data at site '{name}'"),
+            distribution.over_pairs(),
+        )
         outer = parts.expand((*msg["fn"].shape(), 2)).to_event(msg["fn"].event_dim + 1)
         as_real = {**msg, "fn": outer, "value": pairs}
         self._record(as_real, parts, count[..., None])
@@ -306,7 +309,7 @@ def trace_model(
     traced = run({})
     if roles := _revised_roles(traced):
         traced = run(roles)
-    traced.sites = {n: replace(site, _latents=traced.latents) for n, site in traced.sites.items()}
+    traced.sites = {n: replace(site, latents=traced.latents) for n, site in traced.sites.items()}
     return traced
 
 

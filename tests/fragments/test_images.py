@@ -84,9 +84,11 @@ def test_density_equals_the_dense_formula(shape, orders, window, power, isotropi
         mixed, scales = (mix @ value.flatten(1)).numpy(), 0.7 * relative.numpy()
         expected = dense.log_prob(mixed, scales, blend or 1.0, power, isotropic)
         assert float(found) == pytest.approx(expected, rel=1e-9)
-    operator, weight = field._groups.operator, noise(field._groups.operator.shape[0]).abs()
+    operator, weight = field.groups.operator, noise(field.groups.operator.shape[0]).abs()
     check_consistent(operator)
-    torch.testing.assert_close(operator._gram_diagonal(weight), weight @ operator.to_dense() ** 2)
+    torch.testing.assert_close(
+        operator.weighted_gram_diagonal(weight), weight @ operator.to_dense() ** 2
+    )
     assert field.sample((2,)).shape == x.shape
 
 

@@ -24,8 +24,8 @@ def complex_noise(*shape, seed=0):
 
 def check_diagonal_and_description(op):
     weight, dense = noise(op.shape[0]).abs(), op.to_dense()
-    if op._exact_diagonal:
-        torch.testing.assert_close(op._gram_diagonal(weight), weight @ dense**2)
+    if op.has_exact_diagonal:
+        torch.testing.assert_close(op.weighted_gram_diagonal(weight), weight @ dense**2)
     torch.testing.assert_close(restore(describe(op)).to_dense(), dense)
 
 
@@ -144,7 +144,7 @@ def test_fourier_equals_numpy(shape, count, centered):
     check_consistent(op)
     check_diagonal_and_description(op)
     weight = noise(op.shape[0] // 2).abs().repeat_interleave(2)
-    torch.testing.assert_close(op._gram_diagonal(weight), weight @ op.to_dense() ** 2)
+    torch.testing.assert_close(op.weighted_gram_diagonal(weight), weight @ op.to_dense() ** 2)
 
 
 MATRIX = complex_noise(5, 3)

@@ -26,7 +26,7 @@ def check_consistent(op):
     torch.testing.assert_close(image.reshape(6, -1), x.reshape(6, -1) @ dense.T)
     torch.testing.assert_close((op.T @ y).reshape(6, -1), y.reshape(6, -1) @ dense)
     torch.testing.assert_close(torch.autograd.grad(image, x, y)[0], op.T @ y)
-    torch.testing.assert_close(op._gram().to_dense(), dense.T @ dense)
+    torch.testing.assert_close(op.gram_operator().to_dense(), dense.T @ dense)
     assert (op @ x.float()).dtype == torch.float32
 
 
@@ -70,7 +70,7 @@ def test_differences_rank_and_adjoint(shape, order, diagonals, masked):
         check_consistent(op)
         assert op.rank == np.linalg.matrix_rank(op.to_dense())
         weight = noise(op.shape[0]).abs()
-        torch.testing.assert_close(op._gram_diagonal(weight), weight @ op.to_dense() ** 2)
+        torch.testing.assert_close(op.weighted_gram_diagonal(weight), weight @ op.to_dense() ** 2)
     else:
         assert op.rank == 0
 

@@ -43,7 +43,7 @@ def precision(system, weights):
 def check_exact(solver, system, weights):
     matrices, q = precision(system, weights)
     sigma, size = np.linalg.inv(q), system.size
-    result = solver._plan(system).factor(weights)
+    result = solver.plan(system).factor(weights)
     close = {"rtol": 1e-7, "atol": 1e-9 * sigma.max()}
     np.testing.assert_allclose(result.solve(torch.eye(size)), sigma, **close)
     np.testing.assert_allclose(result.variance(), sigma.diagonal(), **close)
@@ -97,13 +97,13 @@ def test_exact_with_negative_weights_and_vague_priors(solver):
 def test_singular_precision_is_reported(solver):
     system, weights = build((9, 9), (ops.Differences((9, 9)), False))
     with pytest.raises(SingularError):
-        solver._plan(System(system.rows, system.grid, pivot_floor=1e-12)).factor(weights)
+        solver.plan(System(system.rows, system.grid, pivot_floor=1e-12)).factor(weights)
 
 
 def test_diagonal_keeps_the_exact_mean():
     system, weights = deblurring((8, 7))
     q, gradient = precision(system, weights)[1], noise(56)
-    result = solvers.Diagonal()._plan(system).factor(weights)
+    result = solvers.Diagonal().plan(system).factor(weights)
     np.testing.assert_allclose(result.variance(), 1 / q.diagonal())
     np.testing.assert_allclose(result.newton_step(gradient), np.linalg.solve(q, gradient), 1e-5)
 
@@ -112,8 +112,8 @@ def test_diagonal_keeps_the_exact_mean():
 def test_iterative_estimates_and_their_stated_error(unit):
     system, weights = deblurring((24, 20))
     weights = [weight * unit for weight in weights]
-    exact = solvers.Dense()._plan(system).factor(weights)
-    result = solvers.Iterative()._plan(system).factor(weights)
+    exact = solvers.Dense().plan(system).factor(weights)
+    result = solvers.Iterative().plan(system).factor(weights)
     b = noise(2, system.size)
     assert (result.solve(b) - exact.solve(b)).norm() < 1e-6 * exact.solve(b).norm()
     for found, expected in zip(result.row_variances(), exact.row_variances()):

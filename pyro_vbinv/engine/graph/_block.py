@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...distributions import LOG_2PI
-from ...fragments import Moments
+from ...fragments import Moments, coefficient_rows_of, pool_of
 from ...operators import FLOAT, Identity, LinearOperator, add, as_tensor, compose, select
 from ...solvers import PIVOT_FLOOR, Choice, Covariance, Rows, SingularError, System, choose
 from ...tracing import Linear, NotConjugateError
@@ -65,12 +65,12 @@ class Block:
             if not self.parts.keys().isdisjoint(rows.terms)
         }
         self.rows = list(self.owners)
-        self.late = any(rows in f._coefficient_rows for rows, f in self.owners.items())
+        self.late = any(rows in coefficient_rows_of(f) for rows, f in self.owners.items())
         for fragment in set(self.owners.values()):
             if (
                 len(
                     {
-                        rows in fragment._coefficient_rows
+                        rows in coefficient_rows_of(fragment)
                         for rows in fragment.rows
                         if rows in self.owners
                     }
@@ -90,14 +90,16 @@ class Block:
             self.support, self.box = None, self._box({**supports, **graph.options.bounds})
         elif self.support is not None and self.box is not None:
             raise ValueError(f"bounds cannot be combined with the truncated priors of {names}.")
-        chained = any(fragment._coefficient_rows for fragment in self.owners.values())
+        chained = any(coefficient_rows_of(fragment) for fragment in self.owners.values())
         by_ep = {"auto": not chained, "ep": True, "marginal": False}[graph.options.truncation]
         self.walled = self.support is not None and by_ep
         self.centre: Tensor | None = None
 
     def relief(self, mean: Tensor) -> Tensor:
         """`mean` without the level of each site whose prior ignores it."""
-        for name in self.parts.keys() & {f.site for f in self.owners.values() if f._ignores_level}:
+        for name in self.parts.keys() & {
+            f.site for f in self.owners.values() if f.traits.ignores_level
+        }:
             mean = mean.clone()
             mean[self.parts[name]] -= mean[self.parts[name]].mean()
         return mean
@@ -132,11 +134,11 @@ class Block:
         if not self.rows:
             raise self.unidentified(SingularError(0))
         sets = [
-            Rows(operator, fragment._pool(), fragment.observed)
+            Rows(operator, pool_of(fragment), fragment.observed)
             for operator, fragment in zip(self.stated_operators, self.owners.values())
         ]
         sets += [Rows(Identity((self.size,)))] * self.walled
-        grids = [(self.size,), *(operator._grid() for operator in self.stated_operators)]
+        grids = [(self.size,), *(operator.input_grid() for operator in self.stated_operators)]
         if len(self.latents) == 1:
             grids.append(tuple(next(iter(self.latents.values())).shape))
         grid = max(grids, key=lambda sizes: sum(size > 1 for size in sizes))

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...fragments import Fragment, build
+from ...fragments import Fragment, LocalVariant, build
 from ...operators import FLOAT
 from ...tracing import Linear, NotConjugateError, Role, TracedModel
 from ._block import Block
@@ -22,7 +22,9 @@ def build_fragments(model: TracedModel, options: Options) -> list[Fragment]:
     sites = (replace(site, collapsed=options.collapsed) for site in model.sites.values())
     fragments = [fragment for site in sites for fragment in build(site)]
     return [
-        f._if_local if f._if_local and _is_local(f.site, f.size, fragments) else f
+        f.local_rule()
+        if isinstance(f, LocalVariant) and _is_local(f.site, f.size, fragments)
+        else f
         for f in fragments
     ]
 
@@ -97,7 +99,7 @@ class FactorGraph:
                 stacklevel=2,
             )
         for f in self.fragments:
-            if not f._has_mode and f.site in self.latents and self.is_point(f.site):
+            if not f.traits.has_mode and f.site in self.latents and self.is_point(f.site):
                 raise NotConjugateError(
                     f"Site '{f.site}' cannot be held at a point, as MAP and Gibbs would hold it: "
                     "its prior has a pole wherever it is flat. Use CAVI or NUTS, or power=1."
@@ -149,7 +151,7 @@ class FactorGraph:
     def is_rugged(self, fragment: Fragment) -> bool:
         """Whether the factor may give the bound many optima, as sparsity priors do."""
         local = any(name in self.local for scale in fragment.scales for name in scale.powers)
-        return bool(fragment.rows) and (fragment._rugged or local)
+        return bool(fragment.rows) and (fragment.traits.many_optima or local)
 
     def mean_of(self, name: str, q: State) -> Tensor:
         """A latent site's mean, flat; of a truncated block, as the sweeps use it."""
@@ -171,7 +173,7 @@ class FactorGraph:
     def bound(self, q: State, fragments: Sequence[Fragment] | None = None) -> Tensor:
         """This process's part of Σ E[log factor], over all fragments by default."""
         chosen = self.fragments if fragments is None else fragments
-        parts = [fragment._total(q) for fragment in chosen]
+        parts = [fragment.total_bound(q) for fragment in chosen]
         if self.group.size > 1:
             parts = [part * self.share(fragment) for part, fragment in zip(parts, chosen)]
         return torch.stack(parts).sum()

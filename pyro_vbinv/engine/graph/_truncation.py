@@ -31,7 +31,7 @@ def clip_marginals(
 ) -> tuple[Truncation, Tensor, Tensor]:
     """LS-APC's rule: truncate each marginal alone. Also returns the means and the std ratios."""
     marginals = TruncatedNormal(location, variance.sqrt(), *box, validate_args=False)
-    mean, spread, entropy = marginals._summary()
+    mean, spread, entropy = marginals.moments_and_entropy()
     none = torch.zeros_like(location)
     return (
         Truncation(marginals, none, none, _lost(variance, entropy)),
@@ -48,7 +48,7 @@ def propagate(
     precision = (1 / variance - weight).maximum(1e-6 / variance)  # with the own wall taken out
     centre = location + (weight * location - shift) / precision
     marginals = TruncatedNormal(centre, precision.rsqrt(), *box, validate_args=False)
-    mean, spread, entropy = marginals._summary()
+    mean, spread, entropy = marginals.moments_and_entropy()
     target = (1 / spread - precision).clamp(min=0)
     pull = target * mean + precision * (mean - centre)
     return Truncation(

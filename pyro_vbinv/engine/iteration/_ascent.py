@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...fragments import Moments, Rescaled
+from ...fragments import Moments, Rescaled, pool_of
 from ...operators import rms
 from ...tracing import Linear
 from ..graph import FactorGraph, State, UnidentifiedError
@@ -56,7 +56,7 @@ class Ascent:
 
     @cached_property
     def history(self) -> Anderson | Momentum:
-        saddles = any(fragment._has_saddles for fragment in self.graph.fragments)
+        saddles = any(fragment.traits.has_saddles for fragment in self.graph.fragments)
         if saddles and not self.monotone:
             return Momentum(self.graph.group)
         return Anderson(self.graph.group, 8)
@@ -224,7 +224,7 @@ class Ascent:
             fragment = self.owners[rows]
             if fragment.conjugate:
                 weight = torch.where(old > 0, take(len(old)).exp(), 0.0)
-                pool = fragment._pool()  # clipping must not break the proportion
+                pool = pool_of(fragment)  # clipping must not break the proportion
                 weights[rows] = (
                     weight if pool is None else old * (weight.sum() / old.sum()).nan_to_num(1.0)
                 )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...fragments import Fragment, Moments
+from ...fragments import Fragment, Moments, stiffness_of
 from ...solvers import Covariance, box_step
 from ...tracing import Linear
 from ..graph import Block, FactorGraph, Gaussian, State
@@ -43,8 +43,8 @@ def collect(fragments: Iterable[Fragment], q: State) -> dict[Linear, Quadratic]:
     messages = {}
     for fragment in dict.fromkeys(fragments):
         for rows, message in zip(fragment.rows, fragment.messages(q), strict=True):
-            weight, gradient = (fragment._counted(part).expand(len(rows)) for part in message)
-            stiffness = fragment._stiffness(q)
+            weight, gradient = (fragment.apply_counts(part).expand(len(rows)) for part in message)
+            stiffness = stiffness_of(fragment, q)
             shift = torch.addcmul(gradient, weight, q.rows(rows).mean, value=stiffness)
             messages[rows] = Quadratic(weight, shift, stiffness)
     return messages

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ...distributions import gig_mode, tabulate
-from ...fragments import Density, Grid, Marginal, Point, PowerGIG
+from ...fragments import FreeFormPrior, Grid, Marginal, Point, PowerGIG
 from ...operators import FLOAT
 from ..graph import FactorGraph, State, UnidentifiedError
 from ._walls import wall_terms
@@ -30,20 +31,24 @@ class Conditional:
         return total if self.prior is None else total + self.prior(value)
 
 
+def _counted_prior(fragment: FreeFormPrior, q: State, values: Tensor) -> Tensor:
+    return fragment.apply_counts(fragment.log_prior(q, values))
+
+
 def conditional(graph: FactorGraph, name: str, q: State) -> Conditional:
     """Add up what every neighbour says of the site."""
     size, prior = graph.latents[name].shape.numel(), None
     sums = {0.0: torch.zeros(size, dtype=FLOAT)}
     shared = graph.group.size > 1 and name not in graph.private
     for fragment in graph.neighbours[name]:
-        if isinstance(fragment, Density) and fragment.site == name:
-            prior = lambda value, f=fragment: f._counted(f.at(q, value))  # noqa: E731
+        if isinstance(fragment, FreeFormPrior) and fragment.site == name:
+            prior = partial(_counted_prior, fragment, q)
         for coefficient, scale, power in (*fragment.terms(q), *wall_terms(graph, fragment, q)):
             if name not in scale.powers:
                 continue
             index, exponent = scale.powers[name]
             others = q.moment(scale, power, without=name) if power else exponent
-            values = fragment._counted(coefficient * others).expand(fragment.size)
+            values = fragment.apply_counts(coefficient * others).expand(fragment.size)
             if index is not None:  # the spare last place takes elements without this site
                 values = values.new_zeros(size + 1).index_add_(0, index % (size + 1), values)[:-1]
             elif size == 1:

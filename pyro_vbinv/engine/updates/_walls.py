@@ -43,7 +43,9 @@ def _load(
     # A pixel that the rest of the model puts at the wall, or beyond it, counts in full.
     pressure = (height * (t.mean - t.loc) / t.scale.square() * (math.pi / 2)).clamp(0, 1)
     lift, pressed = operator.matvec(torch.stack([walled.to(FLOAT), pressure * height]))
-    parts = [fragment._counted(part).sum() for part in (gradient * lift, weight * lift.square())]
+    parts = [
+        fragment.apply_counts(part).sum() for part in (gradient * lift, weight * lift.square())
+    ]
     slope, curvature = graph.group.sum(torch.stack(parts))
     excess = float(-slope / curvature.clamp(min=1e-300).sqrt())
     if not excess > _SUSPECT:
