@@ -36,7 +36,8 @@ def _sweep(ordering: str) -> Result:
     loss, seconds = timed(lambda: cavi.step(problem.data), 8)
     square = torch.randn(1500, 1500)
     peak = 2 * 1500**3 / timed(lambda: square @ square, 8)[1]
-    flops = guide._fit.graph.blocks[0].choice.plan.flops  # type: ignore[union-attr]
+    held: Any = vb.guides.workspace_of(guide).fit
+    flops = held.graph.blocks[0].choice.plan.flops
     return {"seconds": seconds, "loss": loss, "share": flops / seconds / peak, "peak": peak}
 
 

@@ -8,7 +8,19 @@ from ._fit import Fit, read
 from ._verify import at_values, pyro_log_density
 from ._warm_start import Start
 from ._workspace import Workspace
-from .graph import Block, FactorGraph, Options, State, UnidentifiedError, build_fragments, stacked
+from .graph import (
+    Block,
+    FactorGraph,
+    GaussianBlock,
+    Options,
+    PointBlock,
+    Recentred,
+    State,
+    UnidentifiedError,
+    build_fragments,
+    ranges,
+    stacked,
+)
 from .updates import (
     Breakdown,
     collect,
@@ -25,7 +37,10 @@ __all__ = [
     "FactorGraph",
     "Fit",
     "FitWarning",
+    "GaussianBlock",
     "Options",
+    "PointBlock",
+    "Recentred",
     "Start",
     "State",
     "UnidentifiedError",
@@ -38,6 +53,7 @@ __all__ = [
     "findings",
     "optimum",
     "pyro_log_density",
+    "ranges",
     "read",
     "stacked",
     "update_scale",

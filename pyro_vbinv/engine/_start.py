@@ -119,9 +119,9 @@ def start(graph: FactorGraph, sizes: Sizes, init: Mapping[str, Any]) -> State:
             for name, site in block.latents.items()
         ]
         mean = torch.cat(parts).to(FLOAT)
-        q = q.with_gaussian(i, block.at(mean if block.box is None else mean.clamp(*block.box)))
+        q = q.with_gaussian(i, block.at(block.constraint.admit(mean)))
     guesses: dict[Linear, Moments] = {}
-    late = {name for block in graph.blocks if block.late for name in block.parts}
+    late = graph.coefficients
     for fragment in reversed(graph.fragments):
         widen = _breadth(graph, fragment, values)
         spreads = [

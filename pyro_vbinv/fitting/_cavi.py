@@ -73,7 +73,7 @@ class Schedule:
                             for plan in plans:
                                 plan.refine()
                             fit.ascent.restart()
-                    elif streak > (self.accelerate and fit.ascent.monotone):
+                    elif streak > (self.accelerate and fit.graph.has_exact_bound):
                         fit.converged = True
                         break
                     if count % 5 == 0 and any(finding.final for finding in findings(fit)):

@@ -100,7 +100,7 @@ class MultiStart:
                 if name in graph.scales and latent.bounds.is_positive:
                     usual = fit.q.marginals[name].moment(0).exp().reshape(latent.shape)
                     init[name] = usual * 1000 ** (2 * u - 1)
-                elif any(block.late and name in block.parts for block in graph.blocks):
+                elif name in graph.coefficients:
                     init[name] = -u
             inits.append(init)
         return inits

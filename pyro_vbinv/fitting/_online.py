@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..engine import FactorGraph, Fit, Options, UnidentifiedError, read
+from ..engine import FactorGraph, Fit, Options, Recentred, UnidentifiedError, ranges, read
 from ..fragments import Beliefs, Fragment
 from ..guides import AutoConjugate, workspace_of
 from ..operators import check_count
@@ -23,7 +23,7 @@ from ..posterior import (
     read_archive,
     write_archive,
 )
-from ..tracing import NotConjugateError, Role, TracedModel
+from ..tracing import Latent, NotConjugateError, Role, TracedModel
 from ._cavi import MAX_ITER, Schedule, warn
 from ._map import estimates
 from ._statistics import Key, Statistics, Summary, summarise
@@ -176,9 +176,8 @@ class OnlineCAVI:
             Summary(key, data, parts, latents, stream.formulas.get(key[0], ()))
             for key, data in stream.statistics.items()
         ]
-        graph = FactorGraph(stream.model, [*stream.priors, *summaries, *live], options)
-        if stream.centre is not None:
-            graph.blocks[0].centre = stream.centre
+        anchor = None if stream.centre is None else Recentred(stream.centre)
+        graph = FactorGraph(stream.model, [*stream.priors, *summaries, *live], options, anchor)
         # A fit to a few rows may have run its scales to zero, from where they do not return.
         sound = earlier is not None and not earlier.record.notes
         enough = self._rank or self._stream.rows > 2 * sum(b.size for b in graph.blocks)
@@ -224,13 +223,9 @@ class OnlineCAVI:
         return read_archive(path, "stream", decode)
 
 
-def _parts(latents: Mapping[str, Any]) -> dict[str, slice]:
+def _parts(latents: Mapping[str, Latent]) -> dict[str, slice]:
     """Each Gaussian site's columns in the statistics."""
-    parts, end = {}, 0
-    for name, latent in latents.items():
-        if latent.role is Role.GAUSSIAN:
-            parts[name] = slice(end, end := end + latent.shape.numel())
-    return parts
+    return ranges({name: site for name, site in latents.items() if site.role is Role.GAUSSIAN})
 
 
 def _sizes(stream: Stream) -> dict[str, int]:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engine import Fit, collect
+from ..engine import Block, Fit, GaussianBlock, collect
 from ..fragments import Fragment
 from ..posterior import Posterior
 from ..solvers import Rows, System, conjugate_gradients
@@ -32,12 +32,16 @@ class Stream:
     formulas: Mapping[str, Any] = field(default_factory=dict)
 
 
+def _is_plain_gaussian(block: Block) -> bool:
+    return isinstance(block, GaussianBlock) and not block.constraint.truncates
+
+
 def truncate(stream: Stream, fit: Fit, rank: int) -> Stream:
     """Keep the leading directions, and move the prior's centre so that the mean stays put."""
     if all(len(data.matrix) <= rank for data in stream.statistics.values()):
         return stream
     graph, q = fit.graph, fit.q
-    if len(graph.blocks) != 1 or graph.blocks[0].point or graph.blocks[0].support is not None:
+    if len(graph.blocks) != 1 or not _is_plain_gaussian(graph.blocks[0]):
         raise ValueError("rank= needs a model whose unknowns share one untruncated Gaussian q.")
     block, own = graph.blocks[0], q.gaussians[0]
     assert own.covariance is not None and stream.model is not None

@@ -9,9 +9,7 @@ from ..posterior import Text, table
 def explain(fit: Fit) -> Text:
     graph, families, solvers = fit.graph, {}, []
     for block in graph.blocks:
-        family = "Gaussian" if block.support is None else "truncated Gaussian"
-        family += f", joint over {', '.join(block.parts)}" * (len(block.parts) > 1)
-        families.update(dict.fromkeys(block.parts, "point estimate" if block.point else family))
+        families.update(dict.fromkeys(block.parts, block.family))
         solver, _, reason = block.choice
         solvers.append(
             f"solver for {', '.join(block.parts)} ({block.size} unknowns): {solver.name}, {reason}"

@@ -132,7 +132,7 @@ def _can_collapse(graph: FactorGraph, name: str) -> bool:
 def _check(graph: FactorGraph) -> None:
     causes = {n: "it is a shape parameter" for n in graph.shapes if not graph.latents[n].is_param}
     for block in graph.blocks:
-        if block.box is not None:
+        if block.constraint.holds_mean:
             causes[next(iter(block.parts))] = "it is truncated"
     for fragment in graph.fragments:
         tempered = ((fragment.count != 0) & (fragment.count != 1)).any()

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..engine import Block, Fit, collect
+from ..engine import Block, Fit, PointBlock, collect
 from ..solvers import Preconditioner, System, conjugate_gradients, stencil_spectrum
 
 _RATIO = 1.4  # the edge's misfit over the interior's, beyond which the boundary is blamed
@@ -24,7 +24,7 @@ def boundary_notes(fit: Fit) -> Iterator[str]:
     for index, block in enumerate(fit.graph.blocks):
         for i, fragment in enumerate(block.owners.values()):
             edge = block.stated_operators[i].boundary_rows() if fragment.observed else None
-            if edge is None or block.point or block.box is not None:
+            if edge is None or isinstance(block, PointBlock) or block.constraint.holds_mean:
                 continue
             ratio, error = _edge_ratio(fit, index, block, i, edge)
             if math.log(max(ratio, 1.0)) > max(math.log(_RATIO), 4 * error):

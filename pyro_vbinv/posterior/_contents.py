@@ -39,13 +39,13 @@ def snapshot(fit: Fit, notes: Sequence[str]) -> Contents:
     covariances = [g.covariance for g in fit.q.gaussians.values() if g.covariance is not None]
     drift = sum(float(c.running_log_det() - c.log_det()) / 2 for c in covariances)
     trace = [elbo + drift for elbo in fit.ascent.current.trace]
-    main = max(graph.blocks, key=lambda block: block.size * (not block.late), default=None)
+    main = max(graph.leading.values(), key=lambda block: block.size, default=None)
     record = Record(
         trace[-1],
         trace,
         fit.converged,
         "none" if main is None else main.choice.solver.name,
-        fit.ascent.monotone,
+        fit.graph.has_exact_bound,
         list(notes),
         sorted(fragment.improper for fragment in graph.fragments if fragment.improper),
         fit.data,

@@ -4,10 +4,11 @@ from ._checks import unvalidated
 from ._forms import Formula, Link, Monomial, NotConjugateError, Power
 from ._site import Linear, Site
 from ._symbolic import Symbolic, plain, widen
-from ._trace import Role, TracedModel, run_at, site_parameters, trace_model
+from ._trace import Latent, Role, TracedModel, run_at, site_parameters, trace_model
 
 __all__ = [
     "Formula",
+    "Latent",
     "Linear",
     "Link",
     "Monomial",

@@ -1,18 +1,26 @@
 """The factor graph of a traced model, its Gaussian blocks, and the state of a fit."""
 
-from ._block import Block, UnidentifiedError, stacked
+from ._anchor import Recentred
+from ._block import Block, GaussianBlock, PointBlock, UnidentifiedError
+from ._constraints import Walls
 from ._graph import FactorGraph, build_fragments
 from ._options import Options, check_names
+from ._stacking import ranges, stacked
 from ._state import Gaussian, State
 
 __all__ = [
     "Block",
     "FactorGraph",
     "Gaussian",
+    "GaussianBlock",
     "Options",
+    "PointBlock",
+    "Recentred",
     "State",
     "UnidentifiedError",
+    "Walls",
     "build_fragments",
     "check_names",
+    "ranges",
     "stacked",
 ]

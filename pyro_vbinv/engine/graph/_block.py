@@ -2,98 +2,74 @@
 
 from __future__ import annotations
 
-import itertools
-import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ...distributions import LOG_2PI
-from ...fragments import Moments, coefficient_rows_of, pool_of
-from ...operators import FLOAT, Identity, LinearOperator, add, as_tensor, compose, select
+from ...fragments import Fragment, Moments, pool_of
+from ...operators import LinearOperator
 from ...solvers import PIVOT_FLOOR, Choice, Covariance, Rows, SingularError, System, choose
-from ...tracing import Linear, NotConjugateError
+from ...tracing import Latent, Linear
+from ._anchor import Anchor
+from ._constraints import Constraint
+from ._options import Options
+from ._stacking import ranges, stacked
 from ._state import Gaussian
-from ._truncation import clip_marginals, propagate
-
-if TYPE_CHECKING:
-    from ._graph import FactorGraph
-
-Box = tuple[Tensor, Tensor]
 
 
 class UnidentifiedError(ValueError):
     """Neither the data nor the prior determine some combination of the unknowns."""
 
 
-def stacked(rows: Linear, parts: Mapping[str, slice], size: int) -> LinearOperator:
-    """The rows as one operator on the vector in which each site takes its part."""
-    return add(
-        [
-            compose(operator, select(torch.arange(parts[name].start, parts[name].stop), (size,)))
-            for name, operator in rows.terms.items()
-            if name in parts
-        ]
-    )
-
-
-class Block:
-    """Sites that share one Gaussian.
+class Block(ABC):
+    """Sites that share one factor of q.
 
     Attributes:
-        late: Its sites multiply another block's, so it is updated afterwards, from new messages.
-        support: The interval to which q is truncated, if any.
-        walled: The truncation is by expectation propagation, through a last set of rows.
-        box: Bounds on the mean alone, if any.
-        centre: Where streaming has moved the prior's centre, if anywhere.
+        owners: Each set of rows that touches it, with the fragment that weighs them.
+        constraint: Where its values may lie.
+        anchor: From where its prior's rows are measured.
     """
 
-    def __init__(self, names: Sequence[str], graph: FactorGraph) -> None:
-        self.latents = {name: graph.latents[name] for name in names}
-        ends = [0, *itertools.accumulate(site.shape.numel() for site in self.latents.values())]
-        self.parts = {name: slice(a, b) for name, a, b in zip(names, ends, ends[1:])}
-        self.size, self.point, self.options = ends[-1], graph.is_point(names[0]), graph.options
-        self.owners = {
-            rows: fragment
-            for fragment in graph.fragments
-            for rows in fragment.rows
-            if len(rows) or graph.group.size > 1
-            if not self.parts.keys().isdisjoint(rows.terms)
-        }
-        self.rows = list(self.owners)
-        self.late = any(rows in coefficient_rows_of(f) for rows, f in self.owners.items())
-        for fragment in set(self.owners.values()):
-            if (
-                len(
-                    {
-                        rows in coefficient_rows_of(fragment)
-                        for rows in fragment.rows
-                        if rows in self.owners
-                    }
-                )
-                > 1
-            ):
-                raise NotConjugateError(
-                    f"Site '{fragment.site}' shares other factors with its own coefficients. Pass "
-                    "factorize=True."
-                )
-        self.improper = any(f.improper for name in names for f in graph.neighbours[name])
-        supports = {
-            name: (site.bounds.low, site.bounds.high) for name, site in self.latents.items()
-        }
-        self.support, self.box = self._box(supports), self._box(graph.options.bounds)
-        if self.point and self.support is not None:  # a constrained mode needs no truncation
-            self.support, self.box = None, self._box({**supports, **graph.options.bounds})
-        elif self.support is not None and self.box is not None:
-            raise ValueError(f"bounds cannot be combined with the truncated priors of {names}.")
-        chained = any(coefficient_rows_of(fragment) for fragment in self.owners.values())
-        by_ep = {"auto": not chained, "ep": True, "marginal": False}[graph.options.truncation]
-        self.walled = self.support is not None and by_ep
-        self.centre: Tensor | None = None
+    def __init__(
+        self,
+        latents: Mapping[str, Latent],
+        owners: Mapping[Linear, Fragment],
+        constraint: Constraint,
+        anchor: Anchor,
+        options: Options,
+        improper: bool,
+    ) -> None:
+        self.latents, self.parts = latents, ranges(latents)
+        self.size = sum(site.shape.numel() for site in latents.values())
+        self.owners, self.rows = owners, list(owners)
+        self.constraint, self.anchor = constraint, anchor
+        self._solver, self._group, self._improper = options.solver, options.group, improper
+
+    @property
+    @abstractmethod
+    def family(self) -> str:
+        """The name of its q, for people."""
+
+    @abstractmethod
+    def settle(self, location: Tensor, covariance: Covariance, last: Gaussian) -> Gaussian:
+        """Its q at this location and precision."""
+
+    @abstractmethod
+    def usable(self, weight: Tensor, first: bool) -> Tensor:
+        """Weights that may be negative, raised where the precision might not be definite."""
+
+    @abstractmethod
+    def rough_spread(self, own: Gaussian, part: slice) -> float:
+        """The norm of some entries' standard deviations, from the precision's diagonal alone."""
+
+    @property
+    def has_exact_bound(self) -> bool:
+        return self.choice.plan.monotone and not self.constraint.truncates and self.anchor.exact
 
     def relief(self, mean: Tensor) -> Tensor:
         """`mean` without the level of each site whose prior ignores it."""
@@ -103,26 +79,6 @@ class Block:
             mean = mean.clone()
             mean[self.parts[name]] -= mean[self.parts[name]].mean()
         return mean
-
-    def _box(self, limits: Mapping[str, Any]) -> Box | None:
-        box = torch.tensor([[-math.inf], [math.inf]], dtype=FLOAT).repeat(1, self.size)
-        for name in self.parts.keys() & limits.keys():
-            shape = self.latents[name].shape
-            try:
-                for side, end in zip(box, limits[name], strict=True):
-                    if end is not None:
-                        end = as_tensor(end, "a bound").detach().cpu()
-                        whole = end.numel() == shape.numel()
-                        side[self.parts[name]] = (end if whole else end.expand(shape)).flatten()
-                valid = bool((box[0] < box[1]).all())
-            except (TypeError, ValueError, RuntimeError):
-                valid = False
-            if not valid:
-                raise ValueError(
-                    f"bounds['{name}'] must be (low, high) with low < high, each None, a number "
-                    f"or an array of shape {tuple(shape)}."
-                )
-        return (box[0], box[1]) if box.isfinite().any() else None
 
     @cached_property
     def stated_operators(self) -> list[LinearOperator]:
@@ -137,15 +93,14 @@ class Block:
             Rows(operator, pool_of(fragment), fragment.observed)
             for operator, fragment in zip(self.stated_operators, self.owners.values())
         ]
-        sets += [Rows(Identity((self.size,)))] * self.walled
+        sets += self.constraint.own_rows()
         grids = [(self.size,), *(operator.input_grid() for operator in self.stated_operators)]
         if len(self.latents) == 1:
             grids.append(tuple(next(iter(self.latents.values())).shape))
         grid = max(grids, key=lambda sizes: sum(size > 1 for size in sizes))
         # A null direction leaves a pivot of rounding errors, which add up along it.
-        floor = min(1e-11, PIVOT_FLOOR * self.size) if self.improper else PIVOT_FLOOR
-        solver = None if self.late else self.options.solver
-        return choose(System(sets, grid, self.options.group, floor), solver)
+        floor = min(1e-11, PIVOT_FLOOR * self.size) if self._improper else PIVOT_FLOOR
+        return choose(System(sets, grid, self._group, floor), self._solver)
 
     @property
     def operators(self) -> list[LinearOperator]:
@@ -171,16 +126,32 @@ class Block:
         images = (op.matvec(mean[None])[0] for op in operators or self.stated_operators)
         return Gaussian(mean, mean, {r: Moments(m, zero) for r, m in zip(self.rows, images)}, zero)
 
-    def around(self, location: Tensor, covariance: Covariance, last: Gaussian) -> Gaussian:
-        """The Gaussian with this location and covariance, truncated to the support."""
-        mean, scaling, truncation = location, None, None
-        if self.support is not None and not self.walled:
-            truncation, mean, scaling = clip_marginals(
-                location, covariance.variance(), self.support
-            )
-        variances = [variance.clamp(min=0) for variance in covariance.row_variances(scaling)]
-        if self.support is not None and self.walled:
-            truncation = propagate(location, variances[-1], self.support, last.truncation)
+
+class PointBlock(Block):
+    """Unknowns that are maximised over, or that `Gibbs` holds at a draw."""
+
+    family = "point estimate"
+
+    def settle(self, location: Tensor, covariance: Covariance, last: Gaussian) -> Gaussian:
+        return replace(self.at(location, self.operators), weights=covariance.weights)
+
+    def usable(self, weight: Tensor, first: bool) -> Tensor:
+        return weight.abs()
+
+    def rough_spread(self, own: Gaussian, part: slice) -> float:
+        return 0.0
+
+
+class GaussianBlock(Block):
+    """Unknowns with a joint Gaussian q, which the constraint may truncate."""
+
+    @property
+    def family(self) -> str:
+        family = "truncated Gaussian" if self.constraint.truncates else "Gaussian"
+        return family + f", joint over {', '.join(self.parts)}" * (len(self.parts) > 1)
+
+    def settle(self, location: Tensor, covariance: Covariance, last: Gaussian) -> Gaussian:
+        mean, variances, truncation = self.constraint.moments(location, covariance, last)
         means = (operator.matvec(mean[None])[0] for operator in self.operators)
         rows = {r: Moments(m, v) for r, m, v in zip(self.rows, means, variances)}
         entropy = (self.size * (LOG_2PI + 1) - covariance.running_log_det()) / 2
@@ -193,3 +164,11 @@ class Block:
             rounding = abs(float(covariance.system.total(traces)) - self.size)
         weights = covariance.weights
         return Gaussian(mean, location, rows, entropy, covariance, weights, truncation, rounding)
+
+    def usable(self, weight: Tensor, first: bool) -> Tensor:
+        if first:
+            return weight.abs()
+        return weight if self.choice.plan.signed else weight.clamp(min=0)
+
+    def rough_spread(self, own: Gaussian, part: slice) -> float:
+        return float(self.choice.plan.system.diagonal(own.weights)[part].abs().rsqrt().norm())

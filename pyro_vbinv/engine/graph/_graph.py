@@ -12,8 +12,10 @@ from torch import Tensor
 from ...fragments import Fragment, LocalVariant, build
 from ...operators import FLOAT
 from ...tracing import Linear, NotConjugateError, Role, TracedModel
+from ._anchor import Anchor
 from ._block import Block
 from ._options import Options, check_names
+from ._partition import holds_coefficients, make_block, partition
 from ._state import State
 
 
@@ -53,12 +55,20 @@ class FactorGraph:
 
     Attributes:
         blocks: The Gaussian factors of q.
+        leading: By index, the blocks with which a sweep starts.
+        trailing: The others. Their sites multiply a leading block's, so they need new messages.
         scales: Positive sites with a closed-form or tabulated q, children before parents.
         shapes: Hyperparameters fitted by Newton steps on the bound.
         local: Sites with one element for each row, such as explicit mixing variables.
     """
 
-    def __init__(self, model: TracedModel, fragments: Sequence[Fragment], options: Options) -> None:
+    def __init__(
+        self,
+        model: TracedModel,
+        fragments: Sequence[Fragment],
+        options: Options,
+        anchor: Anchor | None = None,
+    ) -> None:
         self.fragments, self.options, self.group = list(fragments), options, options.group
         self.derived, self.drawn, self.missing = model.derived, model.drawn, model.missing
         self.neighbours: dict[str, list[Fragment]] = {}
@@ -78,13 +88,23 @@ class FactorGraph:
             for n in self.scales
             if _is_local(n, self.latents[n].shape.numel(), self.neighbours[n])
         }
-        self.blocks = [Block(names, self) for names in self._partition()]
+        self.blocks = [
+            self._block(names, anchor or Anchor())
+            for names in partition(self.latents, self.fragments, options)
+        ]
+        self.trailing = {i: b for i, b in enumerate(self.blocks) if holds_coefficients(b.owners)}
+        self.leading = {i: b for i, b in enumerate(self.blocks) if i not in self.trailing}
         # What each process holds for itself: its data, and their own mixing variables.
         self.private = {
             name for name in self.scales if self.group.size > 1 and self.belongs_to_data(name)
         }
         self.conjugate = all(fragment.conjugate for fragment in fragments)
         self.dtype = model.dtype
+
+    def _block(self, names: Sequence[str], anchor: Anchor) -> Block:
+        latents = {name: self.latents[name] for name in names}
+        improper = any(f.improper for name in names for f in self.neighbours[name])
+        return make_block(latents, self.fragments, self.options, anchor, improper)
 
     def _check(self, model: TracedModel) -> None:
         check_names("point_estimate", self.options.points, self.latents)
@@ -115,11 +135,17 @@ class FactorGraph:
                 )
 
     def is_point(self, name: str) -> bool:
-        latent = self.latents[name]
-        gaussian = latent.role is Role.GAUSSIAN
-        return latent.point or (
-            self.options.point_unknowns if gaussian else self.options.point_scales
-        )
+        return self.options.is_point(self.latents[name])
+
+    @property
+    def has_exact_bound(self) -> bool:
+        """Whether the bound is exact, and so can be made to rise at every sweep."""
+        return all(block.has_exact_bound for block in self.blocks)
+
+    @property
+    def coefficients(self) -> set[str]:
+        """The sites of the trailing blocks."""
+        return {name for block in self.trailing.values() for name in block.parts}
 
     def belongs_to_data(self, name: str) -> bool:
         """Whether the site holds one scale for each datum, on every process."""
@@ -134,19 +160,6 @@ class FactorGraph:
             f.observed and f.size == size and use.elements is None for f, use in uses
         )
         return bool(self.group.gather(here).all())
-
-    def _partition(self) -> list[list[str]]:
-        """Gaussian sites that share rows share a block, unless the user splits them."""
-        groups = {n: [n] for n, latent in self.latents.items() if latent.role is Role.GAUSSIAN}
-        for fragment in [] if self.options.factorize else self.fragments:
-            for rows in fragment.rows:
-                for point in (False, True):
-                    names = [name for name in rows.terms if self.is_point(name) == point]
-                    joined = {member for name in names for member in groups[name]}
-                    members = [name for name in self.latents if name in joined]
-                    groups.update(dict.fromkeys(members, members))
-        blocks = list({id(names): names for names in groups.values()}.values())
-        return [b for b in blocks if sum(self.latents[name].shape.numel() for name in b)]
 
     def is_rugged(self, fragment: Fragment) -> bool:
         """Whether the factor may give the bound many optima, as sparsity priors do."""
@@ -168,7 +181,7 @@ class FactorGraph:
 
     def leading_rows(self) -> list[Linear]:
         """The rows whose weights start a sweep."""
-        return list({rows: None for b in self.blocks if not b.late for rows in b.rows})
+        return list({rows: None for b in self.leading.values() for rows in b.rows})
 
     def bound(self, q: State, fragments: Sequence[Fragment] | None = None) -> Tensor:
         """This process's part of Σ E[log factor], over all fragments by default."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ...solvers import Group, Solver
+from ...tracing import Latent, Role
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,11 @@ class Options:
     point_unknowns: bool = False
     point_scales: bool = False
     group: Group = field(default_factory=Group)
+
+    def is_point(self, latent: Latent) -> bool:
+        """Whether the site is held at a point."""
+        gaussian = latent.role is Role.GAUSSIAN
+        return latent.point or (self.point_unknowns if gaussian else self.point_scales)
 
 
 def check_names(argument: str, names: Any, known: Any, kind: str = "latent sites") -> None:

@@ -45,7 +45,7 @@ class Ascent:
 
     def __init__(self, graph: FactorGraph, q: State) -> None:
         self.graph, self.current = graph, Iterate(q)
-        self.leading = [i for i, block in enumerate(graph.blocks) if not block.late]
+        self.leading = list(graph.leading)
         self.owners = {r: f for i in self.leading for r, f in graph.blocks[i].owners.items()}
         self.point: Tensor | None = None  # the last sweep's input, as a vector
         self.units: dict[object, float] = {}
@@ -57,24 +57,15 @@ class Ascent:
     @cached_property
     def history(self) -> Anderson | Momentum:
         saddles = any(fragment.traits.has_saddles for fragment in self.graph.fragments)
-        if saddles and not self.monotone:
+        if saddles and not self.graph.has_exact_bound:
             return Momentum(self.graph.group)
         return Anderson(self.graph.group, 8)
 
     @property
-    def monotone(self) -> bool:
-        """Whether the bound is exact and can be made to rise at every sweep."""
-        return all(
-            block.choice.plan.monotone and block.support is None and block.centre is None
-            for block in self.graph.blocks
-        )
-
-    @property
     def _can_extrapolate(self) -> bool:
-        """A truncation has a state of its own, whose lag only momentum puts up with."""
         lenient = isinstance(self.history, Momentum)
-        return all(
-            not b.late and (b.support is None or lenient and b.walled) for b in self.graph.blocks
+        return not self.graph.trailing and all(
+            b.constraint.allows_extrapolation(lenient) for b in self.graph.blocks
         )
 
     def restart(self) -> None:
@@ -118,7 +109,10 @@ class Ascent:
         last = self.current.trace[-1]
         size = sum(self.graph.group.gather(sum(map(len, self.owners))).tolist())
         rounding = sum(g.rounding for b in (q, self.current.q) for g in b.gaussians.values())
-        return not self.monotone or elbo >= last - 1e-13 * (abs(last) + 10 * size) - 3 * rounding
+        return (
+            not self.graph.has_exact_bound
+            or elbo >= last - 1e-13 * (abs(last) + 10 * size) - 3 * rounding
+        )
 
     def _damped(
         self, plain: Proposal, first: bool
@@ -130,7 +124,7 @@ class Ascent:
         for attempt in range(25):
             weights = {r: torch.lerp(old[r], w, self.damping) for r, w in plain.weights.items()}
             proposal = plain._replace(weights=weights)
-            if any(block.support is not None for block in self.graph.blocks):
+            if any(block.constraint.truncates for block in self.graph.blocks):
                 proposal = self._reweighted(proposal, around_mean=True)
             try:
                 outcome = self._evaluate(proposal)
@@ -172,7 +166,7 @@ class Ascent:
         if correction is None:
             return None
         point = image + correction.clamp(-self.reach, self.reach)
-        if not self.monotone and self._retreats(start, point, image):
+        if not self.graph.has_exact_bound and self._retreats(start, point, image):
             return None
         try:
             outcome = self._evaluate(self._decode(plain, point))
@@ -180,7 +174,7 @@ class Ascent:
             outcome = None
         if outcome is not None and self._rises(*outcome[:2]):
             self.point, self.failures = point, 0
-            self.reach = min(2 * self.reach, 4.0 if self.monotone else 0.5)
+            self.reach = min(2 * self.reach, 4.0 if self.graph.has_exact_bound else 0.5)
             return outcome
         self.failures += 1
         self.reach, self.pause = self.reach / 2, min(self.failures - 1, 4)
@@ -194,7 +188,7 @@ class Ascent:
         """The blocks whose last mean affects the next; one exact Newton step forgets it."""
         blocks = self.graph.blocks
         forgets = self.graph.conjugate and len(blocks) == 1 and blocks[0].choice.plan.monotone
-        return [] if forgets else [i for i in self.leading if blocks[i].box is None]
+        return [] if forgets else [i for i in self.leading if not blocks[i].constraint.holds_mean]
 
     def _encode(self, proposal: Proposal) -> Tensor:
         """A sweep's input in coordinates free of units, in which it moves nearly linearly."""
@@ -249,17 +243,14 @@ def _change(graph: FactorGraph, old: State, new: State) -> float:
     for i, block in enumerate(graph.blocks):
         before, after = old.gaussians[i], new.gaussians[i]
         relief = block.relief(after.mean)
-        floor: Tensor | float = 0.0
+        floor = 0.0
         for part in block.parts.values():
             step, size = (after.mean[part] - before.mean[part]).norm(), relief[part].norm()
-            if step > 1e-3 * size and not block.point:  # a mean at zero is judged by its spread
-                floor = (
-                    1e-3
-                    * block.choice.plan.system.diagonal(after.weights)[part].abs().rsqrt().norm()
-                )
+            if step > 1e-3 * size:  # a mean at zero is judged by its spread
+                floor = 1e-3 * block.rough_spread(after, part)
             changes.append(float(step / (size + floor + 1e-300)))
         for rows, fragment in block.owners.items():
-            if not fragment.conjugate and not block.point and block.choice.plan.monotone:
+            if not fragment.conjugate and block.choice.plan.monotone:
                 variance = after.rows[rows].variance
                 step = graph.group.mean((variance - before.rows[rows].variance).abs())
                 noise = 30 * (before.rounding + after.rounding)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...fragments import Fragment, Moments, stiffness_of
-from ...solvers import Covariance, box_step
+from ...solvers import Covariance
 from ...tracing import Linear
 from ..graph import Block, FactorGraph, Gaussian, State
 
@@ -64,29 +64,15 @@ def update_block(
     in a few steps with a line search, except in the `first` sweep, which has no mean to ask at.
     """
     block, old = graph.blocks[index], q.gaussians[index]
-    all_weights, walls = [weights[rows] for rows in block.rows], None
-    if block.walled:
-        walls = old.truncation
-        all_weights.append(torch.zeros_like(old.mean) if walls is None else walls.weight)
-    covariance = block.choice.plan.factor(all_weights)
-    curved = (
-        []
-        if first or block.support is not None
-        else [f for f in block.owners.values() if not f.conjugate]
-    )
-
-    def settle(location: Tensor) -> Gaussian:
-        if block.point:
-            return replace(block.at(location, block.operators), weights=covariance.weights)
-        return block.around(location, covariance, old)
-
-    if not curved:
+    own_weights = block.constraint.own_weights(old)
+    covariance = block.choice.plan.factor([*(weights[rows] for rows in block.rows), *own_weights])
+    curved = [fragment for fragment in block.owners.values() if not fragment.conjugate]
+    if first or block.constraint.truncates or not curved:
         gradient = _gradient(block, _slopes(block, messages, _means(block, q, old)))
-        if walls is not None:
-            gradient = gradient + walls.shift - walls.weight * old.location
+        gradient = block.constraint.pulled(gradient, old)
         step = _step(block, covariance, old.location, gradient, messages)
-        return q.with_gaussian(index, settle(old.location + step))
-    q = q.with_gaussian(index, settle(old.location))
+        return q.with_gaussian(index, block.settle(old.location + step, covariance, old))
+    q = q.with_gaussian(index, block.settle(old.location, covariance, old))
     for _ in range(_NEWTON_STEPS):
         moved = _search(graph, index, q, covariance, messages, curved)
         if moved is None:
@@ -115,8 +101,7 @@ def _means(block: Block, q: State, own: Gaussian) -> list[Tensor]:
 def _slopes(block: Block, messages: Messages, means: Sequence[Tensor]) -> list[Tensor]:
     slopes = []
     for (rows, fragment), operator, mean in zip(block.owners.items(), block.operators, means):
-        if block.centre is not None and not fragment.observed:
-            mean = mean - operator.matvec(block.centre[None])[0]
+        mean = block.anchor.measured(fragment, operator, mean)
         weight, shift, stiffness = messages[rows]
         slopes.append(torch.addcmul(shift, weight, mean, value=-stiffness))
     return slopes
@@ -135,9 +120,7 @@ def _step(
         curvatures = list(covariance.weights)
         for i, rows in enumerate(block.rows):
             curvatures[i] = curvatures[i] * messages[rows].stiffness
-    if block.box is None:
-        return covariance.newton_step(gradient, curvatures)
-    return box_step(covariance, gradient, block.box[0] - at, block.box[1] - at, curvatures)
+    return block.constraint.step(covariance, at, gradient, curvatures)
 
 
 def _search(
@@ -163,7 +146,7 @@ def _search(
         return None
     before = float(graph.group.sum(graph.bound(q, curved)))
     length = slope / curvature if curvature > 0 else 1.0
-    length = min(length, 2.0 if block.box is None else 1.0)
+    length = min(length, block.constraint.longest_step)
     for _ in range(60):
         mean = own.mean + length * step
         moments = {

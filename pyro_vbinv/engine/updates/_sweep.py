@@ -24,7 +24,7 @@ class Breakdown(ArithmeticError):
 
 def leading_messages(graph: FactorGraph, q: State, first: bool) -> dict[Linear, Quadratic]:
     """The messages that start a sweep, with weights that the solvers can take."""
-    leading = [block for block in graph.blocks if not block.late]
+    leading = graph.leading.values()
     messages = collect((f for block in leading for f in block.owners.values()), q)
     for block in leading:
         for rows, fragment in block.owners.items():
@@ -35,9 +35,7 @@ def leading_messages(graph: FactorGraph, q: State, first: bool) -> dict[Linear, 
                 raise ValueError(
                     f"Site '{fragment.site}' needs an exact solver, such as \"sparse\"."
                 )
-            if first or block.point or not block.choice.plan.signed:
-                # Keep the gradient, and raise the curvature to where Q is surely definite.
-                raised = weight.abs() if first or block.point else weight.clamp(min=0)
+            if (raised := block.usable(weight, first)) is not weight:  # keep the gradient
                 messages[rows] = messages[rows].with_weight(raised, q.rows(rows).mean)
     return {rows: messages[rows] for rows in graph.leading_rows()}
 
@@ -59,12 +57,9 @@ def sweep(
         except SingularError as error:
             raise Breakdown(graph.blocks[index].unidentified(error)) from None
 
-    late = {}
-    for index, block in enumerate(graph.blocks):
-        if block.late:
-            late[next(iter(block.parts))] = index
-        else:
-            q = gaussian(index, q, messages, weights)
+    for index in graph.leading:
+        q = gaussian(index, q, messages, weights)
+    late = {next(iter(block.parts)): index for index, block in graph.trailing.items()}
     for name in reversed(graph.latents):
         if name in late:
             fresh = collect(graph.blocks[late[name]].owners.values(), q)

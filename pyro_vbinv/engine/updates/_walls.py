@@ -9,19 +9,20 @@ from torch import Tensor
 
 from ...fragments import Fragment, Term
 from ...operators import FLOAT
-from ..graph import Block, FactorGraph, State
+from ..graph import Block, FactorGraph, State, Walls
 
 _SUSPECT, _CERTAIN = 3.0, 6.0  # standard errors by which the fit lies above the data
 
 
 def wall_terms(graph: FactorGraph, fragment: Fragment, q: State) -> list[Term]:
     """What to add to a data factor's terms, so that unknowns at a wall do not count as misfit."""
-    if graph.options.truncation != "auto" or not (fragment.observed and fragment.scales):
+    scaled_data = fragment.observed and fragment.scales and len(fragment.rows) == 1
+    if graph.options.truncation != "auto" or not scaled_data:
         return []
     blocks = [
         (i, block)
         for i, block in enumerate(graph.blocks)
-        if block.walled and len(fragment.rows) == 1 and fragment.rows[0] in block.owners
+        if isinstance(block.constraint, Walls) and fragment.rows[0] in block.owners
     ]
     loads = [
         load for i, block in blocks if (load := _load(graph, i, block, fragment, q)) is not None

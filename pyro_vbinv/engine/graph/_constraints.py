@@ -1,0 +1,138 @@
+"""Where a block's values may lie, one class for each way to keep them there."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...operators import Identity
+from ...solvers import Covariance, Rows, box_step
+from ._state import Gaussian
+from ._truncation import Truncation, clip_marginals, propagate
+
+Box = tuple[Tensor, Tensor]
+
+
+class Settled(NamedTuple):
+    """q's mean, the variances of each set of rows, and the state of any truncation."""
+
+    mean: Tensor
+    variances: list[Tensor]
+    truncation: Truncation | None = None
+
+
+class Constraint:
+    """None at all. Each kind below overrides what it changes.
+
+    Attributes:
+        truncates: Whether q itself is cut off, which makes its moments and the bound approximate.
+        holds_mean: Whether it may stop the mean short of where the gradient vanishes.
+        longest_step: How far a line search may go, in Newton steps.
+    """
+
+    truncates = holds_mean = False
+    longest_step = 2.0
+
+    def own_rows(self) -> list[Rows]:
+        """Rows that it adds to the precision, after the fragments'."""
+        return []
+
+    def own_weights(self, last: Gaussian) -> list[Tensor]:
+        """Their weights."""
+        return []
+
+    def pulled(self, gradient: Tensor, last: Gaussian) -> Tensor:
+        """The gradient at the last location, with those rows' part."""
+        return gradient
+
+    def admit(self, start: Tensor) -> Tensor:
+        """The nearest starting mean that it allows."""
+        return start
+
+    def step(
+        self,
+        covariance: Covariance,
+        at: Tensor,
+        gradient: Tensor,
+        curvatures: Sequence[Tensor] | None,
+    ) -> Tensor:
+        """Newton's step from the location `at`."""
+        return covariance.newton_step(gradient, curvatures)
+
+    def moments(self, location: Tensor, covariance: Covariance, last: Gaussian) -> Settled:
+        return Settled(location, _row_variances(covariance))
+
+    def allows_extrapolation(self, by_momentum: bool) -> bool:
+        return True
+
+
+class BoxedMean(Constraint):
+    """Bounds on the mean alone (Arridge, Ito, Jin and Zhang, Remark 3.5)."""
+
+    holds_mean, longest_step = True, 1.0
+
+    def __init__(self, box: Box) -> None:
+        self.low, self.high = box
+
+    def admit(self, start: Tensor) -> Tensor:
+        return start.clamp(self.low, self.high)
+
+    def step(
+        self,
+        covariance: Covariance,
+        at: Tensor,
+        gradient: Tensor,
+        curvatures: Sequence[Tensor] | None,
+    ) -> Tensor:
+        return box_step(covariance, gradient, self.low - at, self.high - at, curvatures)
+
+
+class ClippedMarginals(Constraint):
+    """LS-APC's truncation, of each marginal alone. See guides/ls-apc.md."""
+
+    truncates = True
+
+    def __init__(self, support: Box) -> None:
+        self.support = support
+
+    def moments(self, location: Tensor, covariance: Covariance, last: Gaussian) -> Settled:
+        truncation, mean, scaling = clip_marginals(location, covariance.variance(), self.support)
+        return Settled(mean, _row_variances(covariance, scaling), truncation)
+
+    def allows_extrapolation(self, by_momentum: bool) -> bool:
+        return False
+
+
+class Walls(Constraint):
+    """Truncation by expectation propagation: a Gaussian factor stands in for each wall."""
+
+    truncates = True
+
+    def __init__(self, support: Box) -> None:
+        self.support = support
+
+    def own_rows(self) -> list[Rows]:
+        return [Rows(Identity((len(self.support[0]),)))]
+
+    def own_weights(self, last: Gaussian) -> list[Tensor]:
+        return [torch.zeros_like(last.mean) if last.truncation is None else last.truncation.weight]
+
+    def pulled(self, gradient: Tensor, last: Gaussian) -> Tensor:
+        walls = last.truncation
+        return gradient if walls is None else gradient + walls.shift - walls.weight * last.location
+
+    def moments(self, location: Tensor, covariance: Covariance, last: Gaussian) -> Settled:
+        variances = _row_variances(covariance)
+        truncation = propagate(location, variances[-1], self.support, last.truncation)
+        return Settled(location, variances, truncation)
+
+    def allows_extrapolation(self, by_momentum: bool) -> bool:
+        """The walls have a state of their own, whose lag only momentum puts up with."""
+        return by_momentum
+
+
+def _row_variances(covariance: Covariance, scaling: Tensor | None = None) -> list[Tensor]:
+    return [variance.clamp(min=0) for variance in covariance.row_variances(scaling)]

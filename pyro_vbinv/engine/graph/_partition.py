@@ -1,0 +1,116 @@
+"""Divide the Gaussian sites into blocks, and give each its kind and its constraint."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ...fragments import Fragment, coefficient_rows_of
+from ...operators import FLOAT, as_tensor
+from ...tracing import Latent, Linear, NotConjugateError, Role
+from ._anchor import Anchor
+from ._block import Block, GaussianBlock, PointBlock
+from ._constraints import Box, BoxedMean, ClippedMarginals, Constraint, Walls
+from ._options import Options
+from ._stacking import ranges
+
+
+def partition(
+    latents: Mapping[str, Latent], fragments: Sequence[Fragment], options: Options
+) -> list[list[str]]:
+    """Gaussian sites that share rows share a block, unless the user splits them."""
+    groups = {n: [n] for n, latent in latents.items() if latent.role is Role.GAUSSIAN}
+    for fragment in [] if options.factorize else fragments:
+        for rows in fragment.rows:
+            for point in (False, True):
+                names = [name for name in rows.terms if options.is_point(latents[name]) == point]
+                joined = {member for name in names for member in groups[name]}
+                members = [name for name in latents if name in joined]
+                groups.update(dict.fromkeys(members, members))
+    blocks = list({id(names): names for names in groups.values()}.values())
+    return [b for b in blocks if sum(latents[name].shape.numel() for name in b)]
+
+
+def holds_coefficients(owners: Mapping[Linear, Fragment]) -> bool:
+    """Whether a block's sites multiply another block's."""
+    return any(rows in coefficient_rows_of(fragment) for rows, fragment in owners.items())
+
+
+def make_block(
+    latents: Mapping[str, Latent],
+    fragments: Sequence[Fragment],
+    options: Options,
+    anchor: Anchor,
+    improper: bool,
+) -> Block:
+    owners = {
+        rows: fragment
+        for fragment in fragments
+        for rows in fragment.rows
+        if len(rows) or options.group.size > 1
+        if not latents.keys().isdisjoint(rows.terms)
+    }
+    for fragment in dict.fromkeys(owners.values()):
+        if _meets_its_coefficients(fragment, owners):
+            raise NotConjugateError(
+                f"Site '{fragment.site}' shares other factors with its own coefficients. Pass "
+                "factorize=True."
+            )
+    if holds_coefficients(owners):  # the solver that the user named is for the main unknowns
+        options = replace(options, solver=None)
+    if options.is_point(next(iter(latents.values()))):
+        return PointBlock(latents, owners, _for_point(latents, options), anchor, options, improper)
+    chained = any(map(coefficient_rows_of, owners.values()))
+    constraint = _for_gaussian(latents, options, chained)
+    return GaussianBlock(latents, owners, constraint, anchor, options, improper)
+
+
+def _meets_its_coefficients(fragment: Fragment, owners: Mapping[Linear, Fragment]) -> bool:
+    here, coefficients = owners.keys() & fragment.rows, set(coefficient_rows_of(fragment))
+    return bool(here & coefficients and here - coefficients)
+
+
+def _supports(latents: Mapping[str, Latent]) -> dict[str, Any]:
+    return {name: (site.bounds.low, site.bounds.high) for name, site in latents.items()}
+
+
+def _for_point(latents: Mapping[str, Latent], options: Options) -> Constraint:
+    """A constrained mode needs no truncation."""
+    box = _box(latents, {**_supports(latents), **options.bounds})
+    return Constraint() if box is None else BoxedMean(box)
+
+
+def _for_gaussian(latents: Mapping[str, Latent], options: Options, chained: bool) -> Constraint:
+    support, box = _box(latents, _supports(latents)), _box(latents, options.bounds)
+    if support is None:
+        return Constraint() if box is None else BoxedMean(box)
+    if box is not None:
+        raise ValueError(f"bounds cannot be combined with the truncated priors of {list(latents)}.")
+    by_ep = {"auto": not chained, "ep": True, "marginal": False}[options.truncation]
+    return Walls(support) if by_ep else ClippedMarginals(support)
+
+
+def _box(latents: Mapping[str, Latent], limits: Mapping[str, Any]) -> Box | None:
+    parts, size = ranges(latents), sum(site.shape.numel() for site in latents.values())
+    box = torch.tensor([[-math.inf], [math.inf]], dtype=FLOAT).repeat(1, size)
+    for name in parts.keys() & limits.keys():
+        shape = latents[name].shape
+        try:
+            for side, end in zip(box, limits[name], strict=True):
+                if end is not None:
+                    end = as_tensor(end, "a bound").detach().cpu()
+                    whole = end.numel() == shape.numel()
+                    side[parts[name]] = (end if whole else end.expand(shape)).flatten()
+            valid = bool((box[0] < box[1]).all())
+        except (TypeError, ValueError, RuntimeError):
+            valid = False
+        if not valid:
+            raise ValueError(
+                f"bounds['{name}'] must be (low, high) with low < high, each None, a number "
+                f"or an array of shape {tuple(shape)}."
+            )
+    return (box[0], box[1]) if box.isfinite().any() else None
