@@ -3,6 +3,7 @@
 `graph` says who talks to whom, `updates` makes one sweep, and `iteration` repeats it.
 """
 
+from ._converge import advance, converge
 from ._degeneracy import FitWarning, findings
 from ._fit import Fit, read
 from ._verify import at_values, pyro_log_density
@@ -21,23 +22,16 @@ from .graph import (
     ranges,
     stacked,
 )
-from .updates import (
-    Breakdown,
-    collect,
-    conditional,
-    exact_mean,
-    optimum,
-    update_scale,
-    wall_remarks,
-)
+from .iteration import Iterate
+from .updates import collect, conditional, exact_mean, optimum, update_scale, wall_remarks
 
 __all__ = [
     "Block",
-    "Breakdown",
     "FactorGraph",
     "Fit",
     "FitWarning",
     "GaussianBlock",
+    "Iterate",
     "Options",
     "PointBlock",
     "Recentred",
@@ -45,10 +39,12 @@ __all__ = [
     "State",
     "UnidentifiedError",
     "Workspace",
+    "advance",
     "at_values",
     "build_fragments",
     "collect",
     "conditional",
+    "converge",
     "exact_mean",
     "findings",
     "optimum",

@@ -13,7 +13,8 @@ from ..engine import Fit, build_fragments
 from ..guides import AutoConjugate
 from ..solvers import Group, WorldGroup
 from ..tracing import trace_model
-from ._cavi import CAVI, MAX_ITER
+from ._cavi import CAVI
+from ._run import takes_run_options
 
 
 class DistributedCAVI(CAVI):
@@ -27,26 +28,20 @@ class DistributedCAVI(CAVI):
         model: The Pyro model.
         guide: Its `AutoConjugate`, with the `dense`, `iterative` or `auto` solver.
         timeout: Seconds to wait for the other processes before raising `ConnectionError`.
-        max_iter: As for `CAVI`.
-        tol: As for `CAVI`.
-        accelerate: As for `CAVI`.
-        progress: Show a progress bar on rank 0.
+        **run: `max_iter`, `tol`, `accelerate` and `progress`, as for `CAVI`.
+            Only rank 0 shows the bar.
     """
 
+    @takes_run_options()
     def __init__(
         self,
         model: Callable[..., Any],
         guide: AutoConjugate,
         *,
         timeout: float = 300.0,
-        max_iter: int = MAX_ITER,
-        tol: float | None = None,
-        accelerate: bool = True,
-        progress: bool = True,
+        **run: Any,
     ) -> None:
-        super().__init__(
-            model, guide, max_iter=max_iter, tol=tol, accelerate=accelerate, progress=progress
-        )
+        super().__init__(model, guide, **run)
         world, wait = torch.distributed, timedelta(seconds=timeout)
         self._group = Group()
         if world.is_available():

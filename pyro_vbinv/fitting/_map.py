@@ -10,7 +10,7 @@ from torch import Tensor
 from ..engine import Fit, Options, read
 from ..posterior import Approximation, as_start
 from ..solvers import Solver, as_solver
-from ._cavi import MAX_ITER, Schedule, warn
+from ._run import RunOptions, run_fit, takes_run_options, warn
 
 
 class MAP:
@@ -29,12 +29,10 @@ class MAP:
         joint: Maximise the scales too.
         solver: As for `AutoConjugate`.
         init: As for `AutoConjugate`.
-        max_iter: As for `CAVI`.
-        tol: As for `CAVI`.
-        accelerate: As for `CAVI`.
-        progress: As for `CAVI`.
+        **run: `max_iter`, `tol`, `accelerate` and `progress`, as for `CAVI`.
     """
 
+    @takes_run_options()
     def __init__(
         self,
         model: Callable[..., Any],
@@ -42,21 +40,18 @@ class MAP:
         joint: bool = False,
         solver: str | Solver = "auto",
         init: Mapping[str, Any] | None = None,
-        max_iter: int = MAX_ITER,
-        tol: float | None = None,
-        accelerate: bool = True,
-        progress: bool = True,
+        **run: Any,
     ) -> None:
         self.model = model
         self._options = Options(
             as_solver(solver), init=as_start(init), point_unknowns=True, point_scales=joint
         )
-        self._schedule = Schedule(max_iter, tol, accelerate, progress)
+        self._run = RunOptions(**run)
 
     def run(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """The mode of each maximised site, and the conditional mean of each averaged one."""
         fit = read(self.model, args, kwargs, self._options)[1]
-        warn(self._schedule.run(fit))
+        warn(run_fit(fit, self._run))
         return estimates(fit)
 
 

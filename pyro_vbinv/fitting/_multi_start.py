@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ..engine import Fit, Start, read
 from ..guides import AutoConjugate, workspace_of
 from ..operators import FLOAT, check_count
 from ..posterior import Posterior, as_start, contents, posterior_of, table
-from ._cavi import MAX_ITER, Schedule, warn
+from ._run import RunOptions, progress_bar, run_fit, takes_run_options, warn
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,12 +64,11 @@ class MultiStart:
         guide: Its `AutoConjugate`.
         starts: How many, or a list of `init` mappings.
         seed: For the random starts; torch's own generator is not used.
-        max_iter: As for `CAVI`.
-        tol: As for `CAVI`.
-        accelerate: As for `CAVI`.
-        progress: Show a progress bar over the starts.
+        **run: `max_iter`, `tol`, `accelerate` and `progress`, as for `CAVI`.
+            The bar counts the starts.
     """
 
+    @takes_run_options()
     def __init__(
         self,
         model: Callable[..., Any],
@@ -78,15 +76,12 @@ class MultiStart:
         *,
         starts: int | Sequence[Mapping[str, Any]] = 12,
         seed: int = 0,
-        max_iter: int = MAX_ITER,
-        tol: float | None = None,
-        accelerate: bool = True,
-        progress: bool = True,
+        **run: Any,
     ) -> None:
         self._workspace = workspace_of(guide, model)
         check_count("starts", len(starts) if isinstance(starts, Sequence) else starts)
         self.model, self.guide, self._starts, self._seed = model, guide, starts, seed
-        self._schedule, self._progress = Schedule(max_iter, tol, accelerate, False), progress
+        self._run = RunOptions(**run)
 
     def _inits(self, fit: Fit) -> Sequence[Start]:
         if isinstance(self._starts, Sequence):
@@ -108,10 +103,10 @@ class MultiStart:
     def run(self, *args: Any, **kwargs: Any) -> Optima:
         """Fit from every start. Issues a `FitWarning` if they reach different optima."""
         origin = read(self.model, args, kwargs, self._workspace.options)[1]
-        results = []
-        for init in tqdm(self._inits(origin), "starts", disable=not self._progress):
+        results, quiet = [], replace(self._run, progress=False)
+        for init in progress_bar(self._run.progress, self._inits(origin), "starts"):
             fit = origin.anew(init)
-            results.append((posterior_of(fit, self._schedule.run(fit)), fit))
+            results.append((posterior_of(fit, run_fit(fit, quiet)), fit))
         # A fit that has broken down can have any bound at all.
         results.sort(key=lambda result: (result[0].converged, result[0].elbo), reverse=True)
         optima = Optima([], [])

@@ -24,8 +24,8 @@ from ..posterior import (
     write_archive,
 )
 from ..tracing import Latent, NotConjugateError, Role, TracedModel
-from ._cavi import MAX_ITER, Schedule, warn
 from ._map import estimates
+from ._run import RunOptions, run_fit, takes_run_options, warn
 from ._statistics import Key, Statistics, Summary, summarise
 from ._stream import Stream, truncate
 
@@ -43,12 +43,11 @@ class OnlineCAVI:
             Law and Zankin. The result is then approximate, and depends on the batches' order.
         approximate: Accept other likelihoods, by fixing each batch at its quadratic bound once
             it has been fitted. The result depends on the batches' order.
-        max_iter: The most sweeps for one batch.
-        tol: As for `CAVI`. The default is 1e-10 for an exact stream and 1e-4 otherwise.
-        accelerate: As for `CAVI`.
-        progress: Show a progress bar for each batch.
+        **run: `max_iter`, `tol`, `accelerate` and `progress`, as for `CAVI`, for each batch. By
+            default there is no bar, and `tol` is 1e-10 for an exact stream and 1e-4 otherwise.
     """
 
+    @takes_run_options(progress=False)
     def __init__(
         self,
         model: Callable[..., Any],
@@ -56,20 +55,17 @@ class OnlineCAVI:
         *,
         rank: int | None = None,
         approximate: bool = False,
-        max_iter: int = MAX_ITER,
-        tol: float | None = None,
-        accelerate: bool = True,
-        progress: bool = False,
+        **run: Any,
     ) -> None:
         self._workspace = workspace_of(guide, model)
         if rank is not None:
             check_count("rank", rank)
             if self._workspace.options.factorize:
                 raise ValueError("rank= needs one joint q; make the guide without factorize=.")
-        if tol is None:
-            tol = 1e-4 if rank or approximate else 1e-10
+        if run.get("tol") is None:
+            run["tol"] = 1e-4 if rank or approximate else 1e-10
         self.model, self.guide, self._rank, self._approximate = model, guide, rank, approximate
-        self._schedule, self._stream = Schedule(max_iter, tol, accelerate, progress), Stream()
+        self._run, self._stream = RunOptions(**run), Stream()
 
     @property
     def num_rows(self) -> int:
@@ -93,7 +89,7 @@ class OnlineCAVI:
         earlier = None if stream.posterior is None else contents(stream.posterior)
         fit = self._fit(stream, self._workspace.options, live, earlier)
         try:
-            notes = self._schedule.run(fit)
+            notes = run_fit(fit, self._run)
         except UnidentifiedError as error:
             if live or self._rank:
                 raise
@@ -115,7 +111,7 @@ class OnlineCAVI:
             raise ValueError("map() needs the model's priors; call update() with a batch first.")
         options = replace(self._workspace.options, point_unknowns=True, point_scales=joint)
         fit = self._fit(self._stream, options, [], None)
-        warn(self._schedule.run(fit))
+        warn(run_fit(fit, self._run))
         return estimates(fit)
 
     def _read(self, args: Any, kwargs: Any) -> tuple[Stream, list[Fragment]]:
@@ -196,7 +192,7 @@ class OnlineCAVI:
             "options": {
                 "rank": self._rank,
                 "approximate": self._approximate,
-                **vars(self._schedule),
+                **vars(self._run),
             },
             **{name: getattr(stream, name) for name in ("centre", "batches", "rows")},
         }

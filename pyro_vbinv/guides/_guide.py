@@ -13,7 +13,7 @@ from pyro import poutine
 from pyro.infer.autoguide import AutoGuide
 from torch import Tensor
 
-from ..engine import Breakdown, Fit, FitWarning, Options, Workspace
+from ..engine import Fit, FitWarning, Options, Workspace, advance
 from ..fragments import Point
 from ..operators import broadcast_shapes
 from ..posterior import Approximation, Elementwise, as_start, stand_in
@@ -84,10 +84,7 @@ class AutoConjugate(AutoGuide):
         fit = self._workspace.fit
         if fit is None or not fit.started:
             fit = self._fit_for(args, kwargs)
-            try:
-                fit.ascent.advance(accelerate=False)
-            except Breakdown as failure:
-                raise failure.error from None
+            advance(fit, accelerate=False)
             warnings.warn(
                 "The guide has not been fitted, and shows its first sweep. Fit it with "
                 "vb.CAVI(model, guide).run(...).",

@@ -1,5 +1,6 @@
 """From one sweep to the next: acceleration, damping and the stopping rule."""
 
-from ._ascent import Ascent
+from ._ascent import Ascent, Iterate
+from ._stopping import StoppingRule, Verdict
 
-__all__ = ["Ascent"]
+__all__ = ["Ascent", "Iterate", "StoppingRule", "Verdict"]

@@ -1,0 +1,73 @@
+"""Sweep one fit until it settles. Every loop around the engine calls this."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+
+from ._degeneracy import findings
+from ._fit import Fit
+from .iteration import Iterate, StoppingRule, Verdict
+from .updates import Breakdown
+
+
+class Outcome(NamedTuple):
+    """What the user should be warned of: degenerate scales, and a failure to converge."""
+
+    findings: list[str]
+    failure: list[str]
+
+
+def advance(fit: Fit, accelerate: bool) -> Iterate:
+    """One sweep. A failure of the first is the model's; of a later one, `ArithmeticError`."""
+    try:
+        with torch.no_grad():
+            return fit.ascent.advance(accelerate)
+    except (Breakdown, FloatingPointError) as failure:
+        if fit.started:
+            raise
+        raise getattr(failure, "error", None) or ValueError(
+            f"The first sweep failed: {failure}. Look for extreme constants in the model, or "
+            "pass starting values with init=."
+        ) from None
+
+
+def converge(
+    fit: Fit, max_iter: int, tol: float | None, accelerate: bool, watch: Callable[[Iterate], Any]
+) -> Outcome:
+    """Sweep, showing each sweep to `watch`, and set `fit.converged`.
+
+    It changes nothing but the fit, and neither prints nor warns.
+    """
+    rule, trouble = StoppingRule.of(fit.graph, tol, accelerate), ""
+    plans = [block.choice.plan for block in fit.graph.blocks]
+    fit.converged = False
+    try:
+        for count in range(1, max_iter + 1):
+            watch(last := advance(fit, accelerate))
+            verdict = rule.judge(last.change, any(plan.coarse for plan in plans))
+            if verdict is Verdict.REFINE:
+                for plan in plans:
+                    plan.refine()
+                fit.ascent.restart()
+            fit.converged = verdict is Verdict.CONVERGED
+            if fit.converged or (count % 5 == 0 and any(f.final for f in findings(fit))):
+                break
+    except (Breakdown, FloatingPointError) as failure:
+        trouble = f" The next sweep broke down: {failure}"
+    found = list(findings(fit))
+    fit.converged = fit.converged and not any(finding.final for finding in found)
+    advice = trouble or ("" if found else " Raise max_iter, or run again to go on.")
+    failed = [] if fit.converged else [_unconverged(fit.ascent.current, rule.tol) + advice]
+    return Outcome([finding.message for finding in found], failed)
+
+
+def _unconverged(last: Iterate, tol: float) -> str:
+    change = f"{last.change:.1e}" if math.isfinite(last.change) else "unknown"
+    return (
+        f"The fit did not converge in {len(last.trace)} sweeps: its relative change is {change}, "
+        f"against tol={tol:g}."
+    )

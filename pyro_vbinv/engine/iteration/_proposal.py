@@ -1,0 +1,37 @@
+"""The input of a sweep, which acceleration and damping alter."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...tracing import Linear
+from ..graph import FactorGraph, State
+from ..updates import Messages, leading_messages
+
+
+class Proposal(NamedTuple):
+    q: State
+    messages: Messages  # for the means
+    weights: Mapping[Linear, Tensor]  # for the covariances
+
+    @classmethod
+    def plain(cls, graph: FactorGraph, q: State, first: bool) -> Proposal:
+        """What coordinate ascent itself does next."""
+        messages = leading_messages(graph, q, first)
+        return cls(q, messages, {rows: message.weight for rows, message in messages.items()})
+
+    def keeping_gradients(self) -> Proposal:
+        """Give the messages these weights, with the same gradients at the current means."""
+        messages = {
+            rows: message.with_weight(self.weights[rows], self.q.rows(rows).mean)
+            for rows, message in self.messages.items()
+        }
+        return self._replace(messages=messages)
+
+    def keeping_shifts(self) -> Proposal:
+        """Give the messages these weights, with the same gradients at zero."""
+        messages = {r: m._replace(weight=self.weights[r]) for r, m in self.messages.items()}
+        return self._replace(messages=messages)
