@@ -9,69 +9,75 @@ from torch import Tensor
 
 from ..operators import FLOAT, FunctionOperator, LinearOperator, as_pairs, from_pairs, scale, select
 from ._forms import Affine, Complex, Form, Opaque
-from ._linear import LINEAR, ONE_SIDED, PRODUCTS, REARRANGEMENTS, map_affine, silenced, without_bias
-from ._symbolic import CASTS, Call, Symbolic, map_tensors, widen
+from ._linear import map_affine, silenced
+from ._symbolic import Call, Symbolic, widen
 
-_COPIES = REARRANGEMENTS.union(
-    "complex view_as_complex view_as_real real imag conj conj_physical neg negative".split()
-)
-_SUMS = {"add": 1, "radd": 1, "sub": -1, "subtract": -1, "rsub": -1}
-_FACTORS = PRODUCTS | {"mul", "rmul", "multiply"}
-_FIRST = dict.fromkeys(("div", "divide", "true_divide", "truediv"), 0)
 _REMEDY = (
     "Keep to linear operations on complex values: a magnitude, a phase or a product of two "
     "unknowns is not. Fit this model with SVI or NUTS."
 )
 
 
-def derive_complex(call: Call, result: Tensor) -> Form:
-    """The form of a call that takes or gives complex values."""
-    name, form = call.name, None
-    if name.endswith("_as"):  # the second argument lends only its shape or dtype
-        call = Call(name, call.function, (call.args[0], _plain_like(call.args[1])), {})
-    if all(isinstance(s.form, Affine | Complex) and _unshifted(s) for s in call.symbols):
-        if name in CASTS - {"real"} or name in ("cfloat", "cdouble"):
-            pairs = _pairs(call.args[0])
-            form = (pairs if result.is_complex() else pairs[..., 0]).form
-        elif name in _SUMS and len(call.args) == 2:
-            a, b = call.args[::-1] if name == "rsub" else call.args
-            b = b * call.kwargs["alpha"] if "alpha" in call.kwargs else b
-            form = (_pairs(a) + _SUMS[name] * _pairs(b)).form
-        elif name == "polar" and len(call.args) == 2:  # autograd takes its slope at zero for zero
-            return (call.args[0] * torch.exp(1j * call.args[1])).form
-        elif (split := without_bias(call)) is not None:
-            return split
-        elif name in _COPIES or _is_linear(call):
-            form = _through(call, result)
+def readable(call: Call) -> bool:
+    """Whether the rules below apply: every symbol is affine, with no hyperparameter added."""
+    forms = [symbol.form for symbol in call.symbols]
+    return all(isinstance(f, Complex) or (isinstance(f, Affine) and f.shift is None) for f in forms)
+
+
+def unread(call: Call, result: Tensor) -> Form:
+    return Opaque(call.name, _REMEDY)
+
+
+def cast(call: Call, result: Tensor) -> Form:
+    pairs = _pairs(call.args[0])
+    return _paired((pairs if result.is_complex() else pairs[..., 0]).form, call, result)
+
+
+def summed(call: Call, result: Tensor, sign: int = 1, reflected: bool = False) -> Form:
+    if len(call.args) != 2:
+        return unread(call, result)
+    a, b = call.args[::-1] if reflected else call.args
+    b = b * call.kwargs["alpha"] if "alpha" in call.kwargs else b
+    return _paired((_pairs(a) + sign * _pairs(b)).form, call, result)
+
+
+def polar(call: Call, result: Tensor) -> Form:
+    """Spelled out, since autograd takes its slope at zero for zero."""
+    if len(call.args) != 2:
+        return unread(call, result)
+    return (call.args[0] * torch.exp(1j * call.args[1])).form
+
+
+def copied(call: Call, result: Tensor) -> Form:
+    """Each real number of the result is one of the input's, or minus it, or a constant."""
+    return _through(call, result, additive=True, copies=True)
+
+
+def additive(call: Call, result: Tensor) -> Form:
+    return _through(call, result, additive=True)
+
+
+def product(call: Call, result: Tensor) -> Form:
+    return _through(call, result) if len(call.uses) == 1 else unread(call, result)
+
+
+def one_sided(call: Call, result: Tensor, position: int) -> Form:
+    exact = call.kwargs.get("rounding_mode") is None
+    linear = exact and isinstance(call.args[position], Symbolic)
+    return product(call, result) if linear else unread(call, result)
+
+
+def _paired(form: Form, call: Call, result: Tensor) -> Form:
     if not isinstance(form, Affine):
-        return Opaque(name, _REMEDY)
+        return unread(call, result)
     return Complex(form) if result.is_complex() else form
-
-
-def _plain_like(value: Tensor) -> Tensor:
-    return torch.zeros((), dtype=value.dtype).expand(value.shape)
-
-
-def _unshifted(symbol: Symbolic) -> bool:
-    return isinstance(symbol.form, Complex) or getattr(symbol.form, "shift", None) is None
-
-
-def _is_linear(call: Call) -> bool:
-    uses: list[Tensor] = []
-    map_tensors(uses.append, (call.args, call.kwargs))
-    once = sum(isinstance(use, Symbolic) for use in uses) == 1
-    if (position := {**ONE_SIDED, **_FIRST}.get(call.name)) is not None:
-        plain = call.kwargs.get("rounding_mode") is None
-        return once and plain and isinstance(call.args[position], Symbolic)
-    return call.name in LINEAR or (once and (call.name in _FACTORS or call.name.startswith("fft_")))
 
 
 def _real_view(symbol: Symbolic) -> Symbolic:
     """A complex symbol as its pairs; a real one as it is."""
     if not isinstance(symbol.form, Complex):
         return symbol
-    value = as_pairs(symbol.plain, "")
-    return Symbolic.make(value, symbol.form.parts, symbol.sites, True, symbol.replay)
+    return symbol.standing_for(as_pairs(symbol.plain, ""), symbol.form.parts)
 
 
 def _pairs(value: Any) -> Any:
@@ -83,12 +89,11 @@ def _pairs(value: Any) -> Any:
     return torch.stack([value, torch.zeros_like(value)], -1)
 
 
-def _through(call: Call, result: Tensor) -> Form:
+def _through(call: Call, result: Tensor, additive: bool = False, copies: bool = False) -> Form:
     """Restate the call between real arrays, and map the forms through that."""
     frozen = call.frozen()
     symbols = frozen.symbols
     views = [_real_view(symbol) for symbol in symbols]
-    additive = call.name in _COPIES | LINEAR
 
     def real_call(arrays: Any, constant: Any = widen) -> Tensor:
         given = {id(s): from_pairs(a) if s.is_complex() else a for s, a in zip(symbols, arrays)}
@@ -102,12 +107,13 @@ def _through(call: Call, result: Tensor) -> Form:
             arrays = [x if view is own else x.new_zeros(view.shape) for view in views]
             return real_call(arrays, silenced if additive else widen)
 
-        if call.name not in _COPIES:
+        if not copies:
             return FunctionOperator(function, tuple(own.shape), tuple(shape))
         numbers = torch.arange(1, own.numel() + 1, dtype=FLOAT).reshape(own.shape)
-        copied = (function(numbers) - function(0 * numbers)).nan_to_num().round().flatten()
-        signs = torch.ones_like(copied).masked_fill(copied < 0, -1)
-        return scale(select(copied.abs().long() - 1, tuple(own.shape)), signs)
+        sources = (function(numbers) - function(0 * numbers)).nan_to_num().round().flatten()
+        signs = torch.ones_like(sources).masked_fill(sources < 0, -1)
+        return scale(select(sources.abs().long() - 1, tuple(own.shape)), signs)
 
     whole = Call("", lambda *arrays: real_call(arrays), tuple(views), {})
-    return map_affine(whole, shape, {id(view): operator(view) for view in views})
+    operators = {id(view): operator(view) for view in views}
+    return _paired(map_affine(whole, shape, operators, additive=True), call, result)

@@ -7,6 +7,7 @@ treating it as a matrix-free operator. Only the commonest have a rule of their o
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import scipy.sparse as sp
@@ -28,38 +29,9 @@ from ..operators import (
     select,
 )
 from ._forms import Affine, Form, Link, Monomial, Opaque, Power
-from ._symbolic import Call, Symbolic, map_tensors, quoted, widen
+from ._symbolic import Call, Symbolic, quoted, widen
 
-# Each element of the result is a copy of one input element, or a constant.
-REARRANGEMENTS = frozenset(
-    """getitem setitem reshape view flatten unflatten ravel squeeze unsqueeze expand expand_as
-    broadcast_to reshape_as view_as permute transpose swapaxes swapdims movedim moveaxis t T mT H
-    mH adjoint flip fliplr flipud roll rot90 repeat repeat_interleave tile narrow select
-    index_select gather take take_along_dim masked_select masked_fill where cat concat concatenate
-    stack hstack vstack dstack column_stack unbind split split_with_sizes chunk tensor_split pad
-    diag diagonal diag_embed diagflat tril triu unfold atleast_1d atleast_2d atleast_3d embedding
-    scatter index_copy index_fill block_diag fft_fftshift fft_ifftshift""".split()
-)
-# Linear in all their tensor arguments together.
-LINEAR = frozenset(
-    """sum mean cumsum diff trace index_add scatter_add
-    index_put avg_pool1d avg_pool2d avg_pool3d adaptive_avg_pool1d adaptive_avg_pool2d
-    adaptive_avg_pool3d interpolate to_dense apply_operator""".split()
-)
-# Linear in one argument while the others are constant.
-PRODUCTS = frozenset(
-    """matmul rmatmul linalg_matmul mm mv bmm dot vdot inner outer ger kron einsum tensordot
-    linalg_vecdot linalg_multi_dot linear sparse_mm addmm addmv conv1d conv2d conv3d
-    conv_transpose1d conv_transpose2d conv_transpose3d
-    trapezoid trapz cumulative_trapezoid""".split()
-)
-# Linear in the argument at this position only.
-ONE_SIDED = {
-    "linalg_solve": 1,
-    "linalg_solve_triangular": 1,
-    "cholesky_solve": 0,
-    "grid_sample": 0,
-}
+Build = Callable[[Call, Symbolic, torch.Size], LinearOperator | None]
 
 
 def zeros(shape: Any) -> Tensor:
@@ -76,50 +48,59 @@ def as_affine(value: Tensor) -> Affine | None:
     return None if value.linear else Affine({}, zeros(value.shape), value.clone())
 
 
-def derive_linear(call: Call, shape: torch.Size) -> Form | None:
-    """The form of a call that is not elementwise arithmetic."""
-    symbols, name = call.symbols, call.name
-    if name.endswith("_as"):  # the second argument lends only its shape
-        call = Call(name, call.function, (call.args[0], zeros(call.args[1].shape)), {})
-        symbols = call.symbols
-    if not all(symbol.is_floating_point() for symbol in symbols):
-        return Opaque(name)
-    if name in REARRANGEMENTS:
-        return _rearrange(call, shape)
-    if (split := without_bias(call)) is not None:
-        return split
-    if name in ONE_SIDED:
-        linear = len(symbols) == 1 and call.args[ONE_SIDED[name]] is symbols[0]
-    elif name in PRODUCTS:
-        uses: list[Tensor] = []
-        map_tensors(uses.append, (call.args, call.kwargs))
-        linear = sum(isinstance(use, Symbolic) for use in uses) == 1
-    else:
-        linear = name in LINEAR
-    if not linear:
-        return Opaque(name)
-    form = symbols[0].form
-    if len(symbols) == 1 and isinstance(form, Monomial):
-        return _map_monomial(call, form, shape)
-    return map_affine(call, shape, {id(s): _operator(call, s, shape) for s in symbols})
+def additive(call: Call, result: Tensor, build: Build | None = None) -> Form:
+    """Linear in all its tensors together. `build` may know a better operator than the call."""
+    return _linear(call, result.shape, build, additive=True)
 
 
-def without_bias(call: Call) -> Form | None:
-    """Read a product plus a bias as those two steps; None for any other call."""
-    convolves = call.name in PRODUCTS and call.name.startswith("conv")
-    if not convolves and call.name not in ("linear", "addmm", "addmv"):
-        return None
+def product(call: Call, result: Tensor, build: Build | None = None) -> Form:
+    """Linear in any one tensor while the others are constant."""
+    if len(call.uses) != 1:
+        return Opaque(call.name)
+    return _linear(call, result.shape, build, additive=False)
+
+
+def one_sided(call: Call, result: Tensor, position: int) -> Form:
+    """Linear in the argument at `position` alone."""
+    if len(call.symbols) != 1 or call.args[position] is not call.symbols[0]:
+        return Opaque(call.name)
+    return _linear(call, result.shape, None, additive=False)
+
+
+def added_product(call: Call, result: Tensor) -> Form:
+    """beta · a + alpha · b @ c, read as those steps."""
+    a, b, c = call.args
+    return (a * call.kwargs.get("beta", 1) + (b @ c) * call.kwargs.get("alpha", 1)).form
+
+
+def dense_layer(call: Call, result: Tensor) -> Form:
+    """input @ weightᵀ + bias, read as those steps."""
+    given = {**dict(zip(("input", "weight", "bias"), call.args)), **call.kwargs}
+    bias = given.get("bias")
+    return (given["input"] @ given["weight"].t() + (0 if bias is None else bias)).form
+
+
+def convolution(call: Call, result: Tensor, unbiased: Callable[[Call, Tensor], Form]) -> Form:
+    """A convolution, for which `unbiased` is the rule, and then any bias."""
     args, kwargs = list(call.args), dict(call.kwargs)
-    if call.name in ("addmm", "addmv"):
-        total = args[0] * kwargs.get("beta", 1) + (args[1] @ args[2]) * kwargs.get("alpha", 1)
-        return total.form
     bias = args[2] if len(args) > 2 else kwargs.pop("bias", None)
-    if call.name == "linear" and len(args) > 1:
-        return (args[0] @ args[1].t() + (0 if bias is None else bias)).form
     if bias is None:
-        return None
+        return unbiased(call, result)
     args[2:3] = [None]
     return (call.function(*args, **kwargs) + bias.reshape(-1, *[1] * int(call.name[-2]))).form
+
+
+def _linear(call: Call, shape: torch.Size, build: Build | None, additive: bool) -> Form:
+    symbols = call.symbols
+    if not all(symbol.is_floating_point() for symbol in symbols):
+        return Opaque(call.name)
+    if len(symbols) == 1 and isinstance(form := symbols[0].form, Monomial):
+        return _map_monomial(call, form, shape)
+    operators = {
+        id(s): (build and build(call, s, shape)) or _matrix_free(call, s, shape, additive)
+        for s in symbols
+    }
+    return map_affine(call, shape, operators, additive)
 
 
 def silenced(constant: Tensor) -> Tensor:
@@ -141,8 +122,11 @@ def _numbers(call: Call, symbol: Symbolic) -> Tensor:
     return (run(numbers) - run(0 * numbers)).nan_to_num().round().long() - 1
 
 
-def _rearrange(call: Call, shape: torch.Size) -> Form:
+def rearranged(call: Call, result: Tensor) -> Form:
+    """Each element of the result is a copy of one input element, or a constant."""
     symbols = call.symbols
+    if not all(symbol.is_floating_point() for symbol in symbols):
+        return Opaque(call.name)
     forms, picks = [s.form for s in symbols], [_numbers(call, s) for s in symbols]
     links = [form for form in forms if isinstance(form, Link)]
     alike = len(links) == len(forms) and len({link.function for link in links}) == 1
@@ -152,7 +136,7 @@ def _rearrange(call: Call, shape: torch.Size) -> Form:
     if len(monomials) == len(forms):
         return _rearrange_monomials(call, monomials, picks)
     operators = {id(s): select(pick, tuple(s.shape)) for s, pick in zip(symbols, picks)}
-    return map_affine(call, shape, operators)
+    return map_affine(call, result.shape, operators, additive=True)
 
 
 def _rearrange_monomials(call: Call, forms: list[Monomial], picks: list[Tensor]) -> Form:
@@ -184,7 +168,10 @@ def _map_monomial(call: Call, form: Monomial, shape: torch.Size) -> Form:
     return Monomial(call.run(lambda s: form.coefficient.contiguous()), powers)
 
 
-def map_affine(call: Call, shape: torch.Size, operators: dict[int, LinearOperator]) -> Form:
+def map_affine(
+    call: Call, shape: torch.Size, operators: dict[int, LinearOperator], additive: bool
+) -> Form:
+    """Apply each symbol's operator. If `additive`, the constants are terms and not factors."""
     forms: dict[int, Affine] = {}
     for symbol in call.symbols:
         if (form := as_affine(symbol)) is None:
@@ -196,7 +183,7 @@ def map_affine(call: Call, shape: torch.Size, operators: dict[int, LinearOperato
     for key, form in forms.items():
         for site, inner in form.terms.items():
             parts.setdefault(site, []).append(compose(operators[key], inner))
-    if call.name in PRODUCTS and not any(form.offset.any() for form in forms.values()):
+    if not additive and not any(form.offset.any() for form in forms.values()):
         offset = zeros(shape)
     else:
         offset = call.run(lambda s: forms[id(s)].offset.contiguous())
@@ -205,48 +192,47 @@ def map_affine(call: Call, shape: torch.Size, operators: dict[int, LinearOperato
         shifts = {
             k: zeros(f.offset.shape) if f.shift is None else f.shift for k, f in forms.items()
         }
-        silence = silenced if call.name in REARRANGEMENTS | LINEAR else widen
-        shift = call.run(lambda s: shifts[id(s)].double(), silence)
+        shift = call.run(lambda s: shifts[id(s)].double(), silenced if additive else widen)
     return Affine({site: add(terms) for site, terms in parts.items()}, offset, shift)
 
 
-def _operator(call: Call, symbol: Symbolic, shape: torch.Size) -> LinearOperator:
-    """The call as a linear map of `symbol`."""
-    if call.name == "apply_operator":
-        return batch(call.args[0], symbol.numel() // call.args[0].shape[1])
-    if call.name in ("sum", "mean"):
-        dims = (
-            call.args[1] if len(call.args) > 1 else call.kwargs.get("dim", call.kwargs.get("axis"))
-        )
-        dims = range(symbol.dim()) if dims is None else [dims] if isinstance(dims, int) else dims
-        summed = {dim % max(symbol.dim(), 1) for dim in dims}
-        kept = [1 if dim in summed else size for dim, size in enumerate(symbol.shape)]
-        target = torch.arange(shape.numel()).reshape(kept).expand(symbol.shape)
-        weight = shape.numel() / symbol.numel() if call.name == "mean" else 1.0
-        return scale(Adjoint(select(target, (shape.numel(),))), torch.tensor(weight, dtype=FLOAT))
-    products = ("matmul", "linalg_matmul", "mm", "mv", "dot", "sparse_mm")
-    if call.name in products and len(call.args) == 2 and (operator := _matmul(*call.args)):
-        return operator
+def _matrix_free(call: Call, symbol: Symbolic, shape: torch.Size, additive: bool) -> LinearOperator:
+    """The call itself, as a linear map of `symbol`."""
     position = [id(s) for s in call.symbols].index(id(symbol))
     frozen = call.frozen()
-    own = frozen.symbols[position]
+    own, constant = frozen.symbols[position], silenced if additive else widen
 
     def function(x: Tensor) -> Tensor:
-        constant = silenced if call.name in LINEAR else widen
         return frozen.run(lambda s: x if s is own else x.new_zeros(s.shape), constant)
 
     return FunctionOperator(function, tuple(symbol.shape), tuple(shape))
 
 
-def _matmul(left: Tensor, right: Tensor) -> LinearOperator | None:
+def given_operator(call: Call, symbol: Symbolic, shape: torch.Size) -> LinearOperator:
+    """The operator that the model applied, over any batch."""
+    return batch(call.args[0], symbol.numel() // call.args[0].shape[1])
+
+
+def summation(call: Call, symbol: Symbolic, shape: torch.Size) -> LinearOperator:
+    """A sum or a mean, as the adjoint of a selection."""
+    dims = call.args[1] if len(call.args) > 1 else call.kwargs.get("dim", call.kwargs.get("axis"))
+    dims = range(symbol.dim()) if dims is None else [dims] if isinstance(dims, int) else dims
+    summed = {dim % max(symbol.dim(), 1) for dim in dims}
+    kept = [1 if dim in summed else size for dim, size in enumerate(symbol.shape)]
+    target = torch.arange(shape.numel()).reshape(kept).expand(symbol.shape)
+    weight = shape.numel() / symbol.numel() if call.name == "mean" else 1.0
+    return scale(Adjoint(select(target, (shape.numel(),))), torch.tensor(weight, dtype=FLOAT))
+
+
+def given_matrix(call: Call, symbol: Symbolic, shape: torch.Size) -> LinearOperator | None:
     """A product with one constant matrix, which is then kept as that matrix."""
+    if len(call.args) != 2:
+        return None
+    left, right = call.args
 
     def entries(constant: Tensor) -> Any:
         flat = constant if constant.dim() == 2 else constant.reshape(-1, constant.shape[-1])
-        symbol = left if isinstance(left, Symbolic) else right
-        return matrix_entries(
-            flat, f"The matrix that multiplies {quoted(getattr(symbol, 'sites', ()))}"
-        )
+        return matrix_entries(flat, f"The matrix that multiplies {quoted(symbol.sites)}")
 
     if isinstance(left, Symbolic):
         if right.dim() > 2:

@@ -1,12 +1,11 @@
-"""Run a model with symbolic latent values, and decide what part each site plays."""
+"""Run a model with symbolic latent values, and record its sites."""
 
 from __future__ import annotations
 
 import copy
-import enum
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pyro
@@ -14,7 +13,6 @@ import pyro.distributions as dist
 import torch
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import constraints, transform_to
@@ -25,54 +23,17 @@ from ..distributions import (
     ImageField,
     MarkovField,
     NonNegativeChain,
-    TruncatedNormal,
     parameter_dtype,
 )
-from ..operators import FLOAT, Identity, as_pairs, as_tensor, from_pairs, is_complex
+from ..operators import FLOAT, Identity, as_pairs, from_pairs
 from ._checks import check_parameters, check_real, check_support, clean_data, unvalidated, unwrap
+from ._dispatch import Loans, Traced
 from ._forms import Affine, Form, Monomial, NotConjugateError, Opaque, Power
 from ._linear import zeros
+from ._model import Latent, Role, TracedModel
+from ._roles import revised_roles, site_parameters
 from ._site import Linear, Site
 from ._symbolic import Symbolic, widen
-
-_BOUNDED_UNKNOWNS = (dist.HalfNormal, TruncatedNormal, dist.Exponential, dist.ImproperUniform)
-
-
-class Role(enum.Enum):
-    GAUSSIAN = "an unknown that enters linearly"
-    SCALE = "a positive site"
-    OTHER = "any other hyperparameter"
-
-
-@dataclass(frozen=True, eq=False)
-class Latent:
-    """A latent sample site, or a `pyro.param`."""
-
-    name: str
-    role: Role
-    shape: torch.Size
-    dtype: torch.dtype
-    device: torch.device
-    support: Any
-    bounds: Bounds
-    value: Tensor  # in float64: a param's current value, else any point of the support
-    point: bool  # estimated as a point
-    is_param: bool = False
-    event_dim: int = 0
-    frames: tuple[Any, ...] = ()
-
-
-@dataclass
-class TracedModel:
-    """What one run of the model showed, in the model's order."""
-
-    latents: dict[str, Latent] = field(default_factory=dict)
-    sites: dict[str, Site] = field(default_factory=dict)
-    derived: dict[str, tuple[Linear, torch.Size]] = field(default_factory=dict)
-    drawn: set[str] = field(default_factory=set)  # the derived sites that draws include
-    missing: dict[str, Tensor] = field(default_factory=dict)  # made by obs_mask; integrated out
-    data_frames: set[str] = field(default_factory=set)  # the plates around observations
-    dtype: torch.dtype = torch.float32  # the widest among the sites
 
 
 class _Tracer(Messenger):
@@ -81,15 +42,6 @@ class _Tracer(Messenger):
         self.roles, self.points = roles, points
         self.model = TracedModel()
         self._params: dict[str, Tensor] = {}
-        self._borrowed: list[tuple[Tensor, type, dict[str, Any]]] = []
-
-    def borrow(self, tensor: Tensor) -> None:
-        """Note a plain tensor that the model writes latent values into, to restore it after."""
-        self._borrowed.append((tensor, type(tensor), dict(tensor.__dict__)))
-
-    def restore(self) -> None:
-        for tensor, kind, attributes in self._borrowed:
-            tensor.__class__, tensor.__dict__ = kind, attributes
 
     def _pyro_sample(self, msg: dict[str, Any]) -> None:
         name, outer = msg["name"], msg["fn"]
@@ -221,14 +173,9 @@ class _Tracer(Messenger):
             index = torch.arange(shape.numel()).reshape(shape)
             form = Monomial(torch.ones((), dtype=FLOAT).expand(shape), {name: Power(index, 1.0)})
         linear = latent.role is Role.GAUSSIAN
-        return Symbolic.make(
+        return Traced.make(
             value, form, frozenset([name]), linear, lambda values: values[name].reshape(shape)
         )
-
-
-def active_tracer() -> _Tracer:
-    """The tracer under which the model is running."""
-    return next(handler for handler in reversed(_PYRO_STACK) if isinstance(handler, _Tracer))
 
 
 def _snapshot(part: Any) -> Any:
@@ -248,50 +195,6 @@ def _scalar(support: Any) -> Any:
     return support
 
 
-def site_parameters(distribution: Any, prefix: str = "") -> dict[str, Tensor]:
-    """A distribution's tensors, those of the distributions inside it included."""
-    found = {}
-    for name, value in vars(distribution).items():
-        if isinstance(value, Tensor) and not name.startswith("_"):
-            found[prefix + name] = value
-        elif isinstance(value, torch.distributions.Distribution):
-            found.update(site_parameters(value, "weights_" if "mixture" in name else prefix))
-    return found
-
-
-def _uses(site: Site) -> Iterator[tuple[frozenset[str], bool, bool]]:
-    """Each parameter's sites; whether it is a location; whether a link would make it one."""
-    parameters = site_parameters(site.distribution)
-    unknown = not site.is_hyperparameter or isinstance(site.distribution, _BOUNDED_UNKNOWNS)
-    locations = ("loc", "logits", "probs", "coefficients") if unknown else ()
-    for name, value in parameters.items():
-        if isinstance(value, Symbolic):
-            linked = site.observed and "loc" not in parameters and name in ("rate", "scale")
-            yield value.sites, name in locations, linked
-    if site.observed and isinstance(site.value, Symbolic):
-        yield site.value.sites, True, False
-
-
-def _revised_roles(model: TracedModel) -> dict[str, Role]:
-    """The sites whose use belies the role that their support suggests."""
-    locations: set[str] = set()
-    others: set[str] = set()
-    for site in model.sites.values():
-        for names, location, linked in _uses(site):
-            for name in names:
-                gaussian = model.latents[name].role is Role.GAUSSIAN
-                (locations if location or (linked and gaussian) else others).add(name)
-    roles = {}
-    for name, latent in model.latents.items():
-        prior = model.sites[name].distribution if name in model.sites else None
-        if latent.role is Role.GAUSSIAN:
-            if name in others and (name not in locations or latent.shape.numel() == 1):
-                roles[name] = Role.OTHER
-        elif isinstance(prior, _BOUNDED_UNKNOWNS) and name in locations - others:
-            roles[name] = Role.GAUSSIAN
-    return roles
-
-
 def trace_model(
     model: Callable[..., Any], args: Any, kwargs: Any, points: Collection[str] = ()
 ) -> TracedModel:
@@ -299,42 +202,12 @@ def trace_model(
 
     def run(roles: Mapping[str, Role]) -> TracedModel:
         tracer = _Tracer(roles, points)
-        try:
-            with poutine.block(), unvalidated(), torch.no_grad(), tracer:
-                model(*args, **kwargs)
-        finally:
-            tracer.restore()
+        with poutine.block(), unvalidated(), torch.no_grad(), Loans(), tracer:
+            model(*args, **kwargs)
         return tracer.model
 
     traced = run({})
-    if roles := _revised_roles(traced):
+    if roles := revised_roles(traced):
         traced = run(roles)
     traced.sites = {n: replace(site, latents=traced.latents) for n, site in traced.sites.items()}
     return traced
-
-
-class _Substitute(Messenger):
-    """Gives latent sites and params fixed values, and turns data into tensors."""
-
-    def __init__(self, values: Mapping[str, Tensor]) -> None:
-        super().__init__()
-        self.values = values
-
-    def _pyro_sample(self, msg: dict[str, Any]) -> None:
-        if msg["name"] in self.values:
-            msg["value"] = self.values[msg["name"]]
-        elif msg["value"] is not None and not site_is_subsample(msg):
-            data, name = msg["value"], f"The data at site '{msg['name']}'"
-            msg["value"] = (
-                from_pairs(as_pairs(data, name)) if is_complex(data) else as_tensor(data, name)
-            )
-
-    def _pyro_post_param(self, msg: dict[str, Any]) -> None:
-        msg["value"] = self.values.get(msg["name"], msg["value"])
-
-
-def run_at(model: Callable[..., Any], args: Any, kwargs: Any, values: Mapping[str, Tensor]) -> Any:
-    """Pyro's own trace of the model at `values`, hidden from outer handlers."""
-    with poutine.block(), unvalidated(), poutine.trace() as recorder, _Substitute(values):
-        model(*args, **kwargs)
-    return recorder.trace

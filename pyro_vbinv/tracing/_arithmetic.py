@@ -1,4 +1,4 @@
-"""How forms pass through arithmetic. Rearrangements and linear maps are in `_linear`."""
+"""How forms pass through elementwise arithmetic."""
 
 from __future__ import annotations
 
@@ -9,48 +9,55 @@ import torch
 from torch import Tensor
 
 from ..operators import FLOAT, add, scale
-from ._complex import derive_complex
 from ._forms import Affine, Form, Link, Monomial, NotConjugateError, Opaque
-from ._linear import as_affine, derive_linear
+from ._linear import as_affine
 from ._symbolic import Call, Symbolic, quoted, widen
 
-_POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "reciprocal": -1.0, "square": 2.0}
+
+def summed(call: Call, result: Tensor, sign: int = 1, reflected: bool = False) -> Form:
+    a, b = call.operands[1::-1] if reflected else call.operands[:2]
+    factor = call.kwargs.get("alpha", 1) * sign
+    return _add(a, b if factor == 1 else b * factor, result.shape)
 
 
-def derive(call: Call, result: Tensor) -> Form | None:
-    """The form of a call's result, or None if that is constant."""
-    name, args = call.name, (*call.args, *call.kwargs.values())
-    shape = result.shape
-    form: Form | None
-    if result.is_complex() or any(symbol.is_complex() for symbol in call.symbols):
-        form = derive_complex(call, result)
-    elif name in ("add", "radd", "sub", "subtract", "rsub") and len(args) >= 2:
-        a, b = args[1::-1] if name == "rsub" else args[:2]
-        factor = call.kwargs.get("alpha", 1) * (1 if name.endswith("add") else -1)
-        form = _add(a, b if factor == 1 else b * factor, shape)
-    elif name in ("mul", "rmul", "multiply") and len(args) == 2:
-        form = _multiply(args[0], args[1], shape)
-    elif name in ("div", "divide", "true_divide", "truediv", "rdiv", "rtruediv") and len(args) == 2:
-        a, b = args[::-1] if name.startswith("r") else args
-        form = _multiply(a, _operand(b).reciprocal(), shape)
-    elif name in ("neg", "negative"):
-        form = _multiply(args[0], -1.0, shape)
-    elif name in _POWERS or name in ("pow", "float_power"):
-        form = _power(args[0], _POWERS.get(name) or args[1], shape)
-    elif name in ("exp", "sigmoid", "expit") and isinstance(args[0].form, Affine):
-        form = Link("exp" if name == "exp" else "sigmoid", args[0].clone())
-    elif name in ("log", "logit") and isinstance(link := args[0].form, Link):
-        form = link.inner.form if (name == "log") == (link.function == "exp") else Opaque(name)
-    elif name == "abs" and isinstance(monomial := args[0].form, Monomial):
-        form = Monomial(monomial.coefficient.abs(), monomial.powers)
-    else:
-        form = derive_linear(call, shape)
-    if isinstance(form, Opaque):
-        earlier = [s.form for s in call.symbols if isinstance(s.form, Opaque) and s.form.operation]
-        links = [s.form.function for s in call.symbols if isinstance(s.form, Link)]
-        name = links[0] if links else form.operation or name
-        return earlier[0] if earlier else Opaque(name, form.remedy)
-    return form
+def multiplied(call: Call, result: Tensor) -> Form | None:
+    if len(call.operands) != 2:
+        return Opaque(call.name)
+    return _multiply(call.operands[0], call.operands[1], result.shape)
+
+
+def divided(call: Call, result: Tensor, reflected: bool = False) -> Form | None:
+    if len(call.operands) != 2:  # it rounds
+        return Opaque(call.name)
+    a, b = call.operands[::-1] if reflected else call.operands
+    return _multiply(a, _operand(b).reciprocal(), result.shape)
+
+
+def negated(call: Call, result: Tensor) -> Form | None:
+    return _multiply(call.operands[0], -1.0, result.shape)
+
+
+def raised(call: Call, result: Tensor, exponent: float | None = None) -> Form:
+    return _power(call.operands[0], exponent or call.operands[1], result.shape)
+
+
+def linked(call: Call, result: Tensor, link: str) -> Form:
+    inner = call.operands[0]
+    return Link(link, inner.clone()) if isinstance(inner.form, Affine) else Opaque(call.name)
+
+
+def unlinked(call: Call, result: Tensor, link: str) -> Form:
+    form = call.operands[0].form
+    return (
+        form.inner.form if isinstance(form, Link) and form.function == link else Opaque(call.name)
+    )
+
+
+def unsigned(call: Call, result: Tensor) -> Form:
+    form = call.operands[0].form
+    if not isinstance(form, Monomial):
+        return Opaque(call.name)
+    return Monomial(form.coefficient.abs(), form.powers)
 
 
 def _operand(value: Any) -> Any:

@@ -1,0 +1,61 @@
+"""Decide from its uses whether a site is one of the unknowns or a hyperparameter."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from ..distributions import TruncatedNormal
+from ._model import Role, TracedModel
+from ._site import Site
+from ._symbolic import Symbolic
+
+_BOUNDED_UNKNOWNS = (dist.HalfNormal, TruncatedNormal, dist.Exponential, dist.ImproperUniform)
+
+
+def site_parameters(distribution: Any, prefix: str = "") -> dict[str, Tensor]:
+    """A distribution's tensors, those of the distributions inside it included."""
+    found = {}
+    for name, value in vars(distribution).items():
+        if isinstance(value, Tensor) and not name.startswith("_"):
+            found[prefix + name] = value
+        elif isinstance(value, torch.distributions.Distribution):
+            found.update(site_parameters(value, "weights_" if "mixture" in name else prefix))
+    return found
+
+
+def _uses(site: Site) -> Iterator[tuple[frozenset[str], bool, bool]]:
+    """Each parameter's sites; whether it is a location; whether a link would make it one."""
+    parameters = site_parameters(site.distribution)
+    unknown = not site.is_hyperparameter or isinstance(site.distribution, _BOUNDED_UNKNOWNS)
+    locations = ("loc", "logits", "probs", "coefficients") if unknown else ()
+    for name, value in parameters.items():
+        if isinstance(value, Symbolic):
+            linked = site.observed and "loc" not in parameters and name in ("rate", "scale")
+            yield value.sites, name in locations, linked
+    if site.observed and isinstance(site.value, Symbolic):
+        yield site.value.sites, True, False
+
+
+def revised_roles(model: TracedModel) -> dict[str, Role]:
+    """The sites whose use belies the role that their support suggests."""
+    locations: set[str] = set()
+    others: set[str] = set()
+    for site in model.sites.values():
+        for names, location, linked in _uses(site):
+            for name in names:
+                gaussian = model.latents[name].role is Role.GAUSSIAN
+                (locations if location or (linked and gaussian) else others).add(name)
+    roles = {}
+    for name, latent in model.latents.items():
+        prior = model.sites[name].distribution if name in model.sites else None
+        if latent.role is Role.GAUSSIAN:
+            if name in others and (name not in locations or latent.shape.numel() == 1):
+                roles[name] = Role.OTHER
+        elif isinstance(prior, _BOUNDED_UNKNOWNS) and name in locations - others:
+            roles[name] = Role.GAUSSIAN
+    return roles
