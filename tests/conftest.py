@@ -3,6 +3,10 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from pyro_vbinv.fragments import _registry
+from tests import helpers as h
+from tests.references import Reference
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -27,3 +31,27 @@ def fresh_pyro():
 def float32():
     """Torch's own default dtype."""
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def own_registry(monkeypatch):
+    """Fragments that the test registers are forgotten after it."""
+    monkeypatch.setattr(_registry, "_REGISTRY", dict(_registry._REGISTRY))
+
+
+@pytest.fixture(params=[pytest.param(False, id="quick"), h.slow(True, id="long")])
+def long(request):
+    """Runs the test in both tiers, and says whether this is the slow one."""
+    return request.param
+
+
+@pytest.fixture
+def draws(long):
+    """How many draws Pyro's estimate of a bound gets."""
+    return 400 if long else 50
+
+
+@pytest.fixture
+def reference(request, long):
+    """The moments of an MCMC run: stored ones, or in the slow tier those of the run itself."""
+    return Reference(request.node, long)

@@ -1,12 +1,20 @@
 """Small tools that many tests share."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
+import pytest
 import torch
 from pyro.infer import MCMC, Trace_ELBO
 
 import pyro_vbinv as vb
+
+
+def slow(*values, **options):
+    """A case of a parametrized test that only the slow tier runs."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
 def fitted(model, *args, tol=None, accelerate=True, max_iter=5000, **options):
@@ -43,10 +51,10 @@ def monte_carlo_elbo(model, guide, *args, count=400):
     return draws.mean(), draws.std() / count**0.5
 
 
-def assert_elbo(model, guide, posterior, *args, auxiliary=False):
+def assert_elbo(model, guide, posterior, *args, auxiliary=False, count=400):
     """The bound rises and equals Pyro's; with auxiliary variables of ours, it lies below it."""
     assert_rises(posterior)
-    estimate, error = monte_carlo_elbo(model, guide, *args)
+    estimate, error = monte_carlo_elbo(model, guide, *args, count=count)
     assert posterior.elbo <= estimate + 4 * error + 1e-8
     assert auxiliary or posterior.elbo >= estimate - 4 * error - 1e-8
 
@@ -57,10 +65,20 @@ def run_chain(kernel, *args, draws=1000, warmup=150, **options):
     return mcmc
 
 
+class Moments(NamedTuple):
+    mean: torch.Tensor
+    std: torch.Tensor
+
+    @classmethod
+    def of(cls, draws):
+        return draws if isinstance(draws, cls) else cls(draws.mean(0), draws.std(0))
+
+
 def assert_matches_chain(posterior, samples, name, shift=0.25, ratio=(0.8, 1.15)):
-    draws = samples[name]
-    found_shift = ((posterior.mean(name) - draws.mean(0)).abs() / draws.std(0)).mean()
-    found_ratio = (posterior.std(name) / draws.std(0)).median()
+    """`samples` holds each site's draws, or their `Moments`."""
+    mean, std = Moments.of(samples[name])
+    found_shift = ((posterior.mean(name) - mean).abs() / std).mean()
+    found_ratio = (posterior.std(name) / std).median()
     assert found_shift < shift and ratio[0] < found_ratio < ratio[1], (found_shift, found_ratio)
 
 

@@ -11,7 +11,6 @@ import matplotlib.pyplot as plt
 import pytest
 
 import pyro_vbinv as vb
-from pyro_vbinv.fragments import _registry
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("guides/*.md"))]
@@ -23,14 +22,14 @@ def blocks(page):
 
 
 @pytest.fixture(autouse=True)
-def as_a_user(tmp_path, monkeypatch, float32):
+def as_a_user(tmp_path, monkeypatch, float32, own_registry):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_registry, "_REGISTRY", dict(_registry._REGISTRY))
     plt.switch_backend("agg")
     yield
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p)], ids=lambda p: str(p.relative_to(ROOT))
 )
@@ -47,6 +46,7 @@ def test_code_blocks(page):
                 subprocess.run([make, "-n", *targets], cwd=ROOT, check=True, capture_output=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.py")), ids=lambda p: p.stem)
 def test_tutorial(path):
     cells, names = jupytext.read(path).cells, {}
@@ -56,6 +56,7 @@ def test_tutorial(path):
             exec(compile(cell.source, str(path), "exec"), names)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pyro_vbinv.FitWarning")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("models/[a-z]*.py")), ids=lambda p: p.stem)
 def test_study(path, monkeypatch, capsys):

@@ -35,6 +35,7 @@ def one_of(names):
     return st.sampled_from(sorted(names))
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     one_of(LINEAR),
@@ -47,6 +48,21 @@ def one_of(names):
 def test_bound_rises_solvers_agree_and_nothing_is_misread(
     operation, prior, likelihood, scales, flags
 ):
+    check_composition(operation, prior, likelihood, scales, flags)
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        ("operators", "laplace", "normal", ("product", "tabulated"), (False, True, True)),
+        ("fft2", "elastic_net", "poisson", ("variance", "known"), (True, False, True)),
+    ],
+)
+def test_some_fixed_compositions(parts):
+    check_composition(*parts)
+
+
+def check_composition(operation, prior, likelihood, scales, flags):
     collapsed, intercept, masked = flags
     torch.manual_seed(0)
     y = LIKELIHOODS[likelihood](LINEAR[operation](noise(12)), 0.5).sample()

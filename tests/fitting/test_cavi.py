@@ -1,5 +1,7 @@
 """State: reuse, interleaving, interrupts and seeds."""
 
+from functools import partial
+
 import pyro
 import pytest
 import torch
@@ -67,3 +69,13 @@ def test_seeds_tensors_and_settings(solver, float32):
     h.assert_same(a, b, 0)
     draws = [(pyro.set_rng_seed(1), posterior.sample(3))[1] for posterior in (a, b)]
     torch.testing.assert_close(*draws, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["CAVI", "DistributedCAVI", "MultiStart", "OnlineCAVI", "MAP"])
+def test_every_way_to_run_checks_the_same_options(kind):
+    make = partial(getattr(vb, kind), h.lasso, *[vb.AutoConjugate(h.lasso)] * (kind != "MAP"))
+    with pytest.raises(TypeError, match=f"{kind}.*'tolerance'.*max_iter, tol,"):
+        make(tolerance=1e-3)
+    for name, bad in (("max_iter", 0), ("tol", -1)):
+        with pytest.raises(ValueError, match=name):
+            make(**{name: bad})

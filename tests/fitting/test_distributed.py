@@ -31,12 +31,12 @@ def launch(folder, scenario):
             rank.kill()
 
 
-def test_two_processes_equal_one(tmp_path):
-    outcome = launch(tmp_path, "all")
+def test_two_processes_equal_one(tmp_path, long):
+    outcome = launch(tmp_path, "all" if long else "some")
     assert [code for _, code in outcome] == [0, 0], outcome
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
-    for case in worker.CASES:
+    for case in worker.CASES if long else worker.SOME:
         cavi, args = worker.fit(*case)
         alone, tolerance = cavi.run(*args), 1e-7 if case[1] == "dense" else 1e-2
         assert first[case]["elbo"] == pytest.approx(alone.elbo, rel=tolerance), case

@@ -19,6 +19,7 @@ def test_probabilities_equal_the_exact_ones():
     assert ranking.best == 1 and "probability" in str(ranking)
 
 
+@pytest.mark.slow
 def test_picks_the_blur_width_and_the_matrix_that_made_the_data():
     y = vb.problems.blurred(vb.problems.blocks(200), 2.0, 0.1).data
     models = {w: vb.models.Deblurring(vb.operators.GaussianBlur(200, w)) for w in (1.0, 2.0, 3.0)}

@@ -20,6 +20,7 @@ LIKELIHOODS = {
     "skew": lambda z, s: vb.distributions.SkewNormal(z, s, 2.0),
 }
 CASES = [(name, solver) for name in LIKELIHOODS for solver in ("dense", "iterative")]
+SOME = [("explicit", "dense"), ("poisson", "iterative")]
 
 
 def problem(name):
@@ -52,9 +53,9 @@ if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)
     folder, scenario = sys.argv[1:]
-    if scenario == "all":
+    if scenario in ("all", "some"):
         results = {}
-        for case in CASES:
+        for case in CASES if scenario == "all" else SOME:
             cavi, args = fit(*case)
             p = cavi.run(*args)
             results[case] = {"elbo": p.elbo, **{n: (p.mean(n), p.std(n)) for n in ("beta", "s")}}

@@ -54,7 +54,7 @@ def algorithm_1(y, normalization):
     return mu, np.sqrt(sigma.diagonal())
 
 
-@pytest.mark.parametrize("normalization", ["rank", "rows"])
+@pytest.mark.parametrize("normalization", ["rank", h.slow("rows")])
 def test_both_spellings_and_every_exact_solver_equal_algorithm_1(normalization):
     y = K @ PROBLEM.truth + (Y - K @ PROBLEM.truth) / 10
     mean, std = algorithm_1(y, normalization)
@@ -67,30 +67,30 @@ def test_both_spellings_and_every_exact_solver_equal_algorithm_1(normalization):
             h.assert_rises(posterior)
 
 
-def test_bound_equals_pyros_and_is_the_same_in_both_spellings():
+def test_bound_equals_pyros_and_is_the_same_in_both_spellings(draws):
     guide, explicit = h.fitted(site_by_site, Y, accelerate=False)
-    h.assert_elbo(site_by_site, guide, explicit, Y)
+    h.assert_elbo(site_by_site, guide, explicit, Y, count=draws)
     guide, marginal = h.fitted(short, Y)
-    h.assert_elbo(short, guide, marginal, Y, auxiliary=True)
+    h.assert_elbo(short, guide, marginal, Y, auxiliary=True, count=draws)
     assert marginal.elbo == pytest.approx(explicit.elbo, abs=1e-6)
 
 
-def test_agrees_with_pyros_nuts_on_the_same_function():
+def test_agrees_with_pyros_nuts_on_the_same_function(reference):
     problem = vb.problems.blurred(vb.problems.blocks(16) / 7, 0.7, 0.2)
     model = vb.models.Deblurring(problem.operator, noise=0.2)
-    samples = h.run_chain(NUTS(model, max_tree_depth=5), problem.data, draws=300).get_samples()
+    samples = reference(NUTS(model, max_tree_depth=5), problem.data, draws=300)
     h.assert_matches_chain(h.fit(model, problem.data), samples, "x")
 
 
-def test_collapsed_matches_exact_sampling():
+def test_collapsed_matches_exact_sampling(draws, reference):
     problem = h.phantom((24, 18), 0.8, 50.0)
     model = vb.models.Deblurring(problem.operator, noise=50.0)
-    draws = h.run_chain(vb.Gibbs(model), problem.data, draws=2500).get_samples()
+    samples = reference(vb.Gibbs(model), problem.data, draws=2500)
     guide, collapsed = h.fitted(model, problem.data, collapsed=True)
-    assert 0.96 < (collapsed.std("x") / draws["x"].std(0)).median() < 1.04
-    assert collapsed.mean("scale") == pytest.approx(float(draws["scale"].mean()), rel=0.05)
-    assert (h.fit(model, problem.data).std("x") / draws["x"].std(0)).median() < 0.97
-    h.assert_elbo(model, guide, collapsed, problem.data, auxiliary=True)
+    assert 0.96 < (collapsed.std("x") / samples["x"].std).median() < 1.04
+    assert collapsed.mean("scale") == pytest.approx(float(samples["scale"].mean), rel=0.05)
+    assert (h.fit(model, problem.data).std("x") / samples["x"].std).median() < 0.97
+    h.assert_elbo(model, guide, collapsed, problem.data, auxiliary=True, count=draws)
 
 
 def test_iterative_error_bars_are_close_to_exact():

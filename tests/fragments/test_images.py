@@ -165,13 +165,13 @@ def test_the_fit_equals_a_dense_loop(power, isotropic):
 
 
 @pytest.mark.parametrize("accelerate", [False, True])
-def test_the_bound_rises_and_lies_below_pyros(accelerate):
+def test_the_bound_rises_and_lies_below_pyros(accelerate, draws):
     guide, posterior = h.fitted(learned, Y, accelerate=accelerate)
-    h.assert_elbo(learned, guide, posterior, Y, auxiliary=True)
+    h.assert_elbo(learned, guide, posterior, Y, auxiliary=True, count=draws)
     assert posterior.elbo > h.monte_carlo_elbo(learned, guide, Y, count=50)[0] - 0.3 * Y.numel()
 
 
-def test_at_power_two_the_bound_equals_pyros_with_every_site_learned():
+def test_at_power_two_the_bound_equals_pyros_with_every_site_learned(draws):
     y = torch.stack([Y, Y + 0.2 * noise(*SHAPE, seed=3)])
 
     def model():
@@ -186,7 +186,7 @@ def test_at_power_two_the_bound_equals_pyros_with_every_site_learned():
         )
         pyro.sample("y", dist.Normal(x, 0.1).to_event(3), obs=y)
 
-    h.assert_elbo(model, *h.fitted(model))
+    h.assert_elbo(model, *h.fitted(model), count=draws)
 
 
 def test_every_solver_gives_the_same_fit():
@@ -200,14 +200,14 @@ def test_every_solver_gives_the_same_fit():
 
 
 @pytest.mark.parametrize("options", [{"order": 1, "power": 1, "window": 1, "isotropic": True}, {}])
-def test_agrees_with_nuts_on_the_same_model(options):
+def test_agrees_with_nuts_on_the_same_model(options, reference):
     y = Y[:6, :6]
 
     def model():
         field = ImageField(y.shape, pyro.sample("scale", dist.LogNormal(-1.0, 0.3)), **options)
         pyro.sample("y", dist.Normal(pyro.sample("x", field), 0.1).to_event(2), obs=y)
 
-    samples = h.run_chain(NUTS(model, max_tree_depth=5), draws=300, warmup=120).get_samples()
+    samples = reference(NUTS(model, max_tree_depth=5), draws=300, warmup=120)
     h.assert_matches_chain(h.fit(model), samples, "x")
 
 
@@ -225,7 +225,7 @@ def test_a_batch_of_fields_is_fitted_as_if_apart():
             h.assert_near(together.mean(name)[i], alone.mean(name), 1e-5)
 
 
-@pytest.mark.parametrize("solver", ["sparse", "iterative"])
+@pytest.mark.parametrize("solver", ["sparse", h.slow("iterative")])
 def test_beside_another_unknown_and_under_counts(solver):
     rate, gains = 40 * (1 + TRUTH), []
 

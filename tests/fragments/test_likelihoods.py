@@ -47,14 +47,14 @@ def test_poisson_from_a_cold_start(count, alpha, accelerate):
     h.assert_rises(posterior)
 
 
-def test_poisson_with_exposure_on_every_solver():
+def test_poisson_with_exposure_on_every_solver(draws):
     A, truth, _ = vb.problems.phillips(30)
     exposure = 5 * torch.rand(30)
     exposure[3] = 0
     y = torch.poisson(exposure * (A @ truth).exp())
     model = vb.models.PoissonInversion(A, exposure=exposure)
     guide, posterior = h.fitted(model, y, tol=1e-9)
-    h.assert_elbo(model, guide, posterior, y)
+    h.assert_elbo(model, guide, posterior, y, count=draws)
     prior = posterior.mean("alpha") * torch.eye(30)
     assert (
         optimality_residuals(A.to_dense(), y, prior, posterior, exposure.log())[0].abs().max()
@@ -151,8 +151,8 @@ RESPONSES = {
 }
 
 
-@pytest.mark.parametrize("name", RESPONSES)
-def test_response_bound_solvers_and_nuts(name):
+@pytest.mark.parametrize("name", [h.slow(n) if n in ("skew t", "gamma") else n for n in RESPONSES])
+def test_response_bound_solvers_and_nuts(name, draws, reference):
     X = 0.6 * torch.randn(60, 3)
     y = RESPONSES[name](X @ tensor([1.0, -1.0, 0.0]), tensor(2.0)).sample()
 
@@ -162,11 +162,11 @@ def test_response_bound_solvers_and_nuts(name):
         pyro.sample("y", RESPONSES[name](X @ x, r).to_event(1), obs=y)
 
     guide, posterior = h.fitted(model)
-    h.assert_elbo(model, guide, posterior)
+    h.assert_elbo(model, guide, posterior, count=draws)
     for solver in ("sparse", "dual"):
         h.assert_same(h.fit(model, solver=solver), posterior, 1e-4)
     h.assert_near(h.fit(model, solver="iterative").mean("x"), posterior.mean("x"), 0.03)
-    samples = h.run_chain(vb.GuidedNUTS(model, guide), draws=250, warmup=40).get_samples()
+    samples = reference(vb.GuidedNUTS(model, guide), draws=250, warmup=40)
     h.assert_matches_chain(posterior, samples, "x", ratio=(0.8, 1.2))
     mode = vb.MAP(model, joint=True, progress=False).run()["x"]
     assert ((mode - posterior.mean("x")).abs() < posterior.std("x")).all()
@@ -195,6 +195,7 @@ def test_logistic_equals_direct_maximisation_of_the_exact_integral(prior_mean, p
     h.assert_near([posterior.mean("x"), posterior.std("x").log()], best.x, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("skewness", [-4.0, 4.0])
 def test_skew_normal_with_unknown_scale_and_skewness(skewness):
     X = torch.randn(150, 2)
@@ -212,3 +213,15 @@ def test_skew_normal_with_unknown_scale_and_skewness(skewness):
     if skewness > 0:
         samples = h.run_chain(NUTS(model), draws=150, warmup=100).get_samples()
         h.assert_matches_chain(posterior, samples, "x", 0.5, (0.6, 1.2))
+
+
+def test_unknown_skewness_takes_the_sign_of_the_datas():
+    y = vd.SkewNormal(0.0, 1.0, -4.0).sample((40,))
+
+    def model():
+        lam, x = pyro.sample("lam", dist.Normal(0.0, 5.0)), pyro.sample("x", dist.Normal(0.0, 0.1))
+        pyro.sample("y", vd.SkewNormal(x, 1.0, lam).expand([40]).to_event(1), obs=y)
+
+    guide, posterior = h.fitted(model, tol=1e-3)
+    h.assert_elbo(model, guide, posterior, count=50)
+    assert posterior.interval("lam")[1] < -1

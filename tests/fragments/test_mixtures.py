@@ -56,6 +56,20 @@ def test_expected_precision_equals_quadrature(law, shape, density, square):
 
 
 @pytest.mark.parametrize(
+    "law, shape",
+    [(law, shape) for law, shape, _ in PRECISION_DENSITIES if law.draw]
+    + [(laws.ASYMMETRIC_LAPLACE, (0.6,)), (laws.ELASTIC_NET, (1.5, 0.5))],
+)
+def test_gibbs_draws_have_the_expected_precision_for_their_mean(law, shape):
+    square, shape = torch.full((5000,), 0.7), [tensor(value) for value in shape]
+    drawn = torch.ones_like(square)
+    for _ in range(30 if law.markov else 1):
+        drawn = law.draw(square, drawn, *shape)
+    expected = law.expected_precision(square[:1], *shape)
+    assert (drawn.mean() - expected).abs() < 4 * drawn.std() / len(drawn) ** 0.5
+
+
+@pytest.mark.parametrize(
     "law, takes_shape, expected",
     [
         (laws.HORSESHOE, False, [2.9181996, 0.3837819]),
@@ -77,7 +91,7 @@ FAMILIES = {
 
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("place", ["x", "differences", "noise"])
-def test_each_family_in_each_place(name, place):
+def test_each_family_in_each_place(name, place, reference):
     X, y = h.regression(60, 5)
     family = FAMILIES[name]
 
@@ -97,7 +111,7 @@ def test_each_family_in_each_place(name, place):
     assert posterior.elbo < estimate + 4 * error
     for solver in ("dual", "sparse"):
         h.assert_same(h.fit(model, solver=solver), posterior, 1e-4)
-    samples = h.run_chain(vb.Gibbs(model), draws=250, warmup=30).get_samples()
+    samples = reference(vb.Gibbs(model), draws=250, warmup=30)
     if place == "noise" and name in ("horseshoe", "gdp", "normal_gamma"):
         # A documented limit: noise with a pole or a sharp cusp makes mean field far too narrow.
         h.assert_matches_chain(posterior, samples, "x", 1.0, (0.2, 0.6))
@@ -126,7 +140,7 @@ def explicit(name, zero):
 
 
 @pytest.mark.parametrize("name", ["laplace", "student_t", "horseshoe", "neg", "drift"])
-def test_explicit_mixing_variables_equal_the_marginal_form(name):
+def test_explicit_mixing_variables_equal_the_marginal_form(name, draws):
     X, y = h.regression(15)
 
     def model(marginal):
@@ -139,7 +153,7 @@ def test_explicit_mixing_variables_equal_the_marginal_form(name):
     h.assert_same(posterior, marginal, 1e-6)
     assert posterior.elbo == pytest.approx(marginal.elbo, abs=1e-6)
     with pyro.validation_enabled(False):
-        h.assert_elbo(model, guide, posterior, False)
+        h.assert_elbo(model, guide, posterior, False, count=draws)
 
 
 @pytest.mark.parametrize(
@@ -323,7 +337,7 @@ def test_a_learned_param_maximises_the_bound(name, marginal):
     assert at == pytest.approx(learned.elbo, abs=1e-6) and at > max(low, high)
 
 
-def test_unknown_degrees_of_freedom():
+def test_unknown_degrees_of_freedom(draws, reference):
     X = torch.randn(120, 2)
     y = X.sum(1) + dist.StudentT(2.0).sample((120,))
 
@@ -333,15 +347,15 @@ def test_unknown_degrees_of_freedom():
         pyro.sample("y", dist.StudentT(df, X @ beta, 1.0).to_event(1), obs=y)
 
     guide, posterior = h.fitted(model, collapsed=True)
-    h.assert_elbo(model, guide, posterior)
-    samples = h.run_chain(NUTS(model), draws=300, warmup=100).get_samples()
+    h.assert_elbo(model, guide, posterior, count=draws)
+    samples = reference(NUTS(model), draws=300, warmup=100)
     for name in ("df", "beta"):
         h.assert_matches_chain(posterior, samples, name)
         h.assert_matches_chain(h.fit(model), samples, name, 0.4, (0.6, 1.15))
 
 
-@pytest.mark.parametrize("name", ["laplace", "asymmetric", "elastic_net", "hyperbolic"])
-def test_collapsed_bound_is_exact_and_better(name):
+@pytest.mark.parametrize("name", ["laplace", "asymmetric", "elastic_net", h.slow("hyperbolic")])
+def test_collapsed_bound_is_exact_and_better(name, draws, reference):
     X, y = h.regression(12, 8)
 
     def model():
@@ -350,10 +364,10 @@ def test_collapsed_bound_is_exact_and_better(name):
         pyro.sample("y", FAMILIES[name](X @ x, 0.5).to_event(1), obs=y)
 
     guide, posterior = h.fitted(model, collapsed=True)
-    h.assert_elbo(model, guide, posterior)
+    h.assert_elbo(model, guide, posterior, count=draws)
     assert posterior.elbo > h.fit(model).elbo
     h.assert_same(h.fit(model, collapsed=True, solver="dual", accelerate=False), posterior, 1e-4)
-    samples = h.run_chain(vb.Gibbs(model), draws=800, warmup=30).get_samples()
+    samples = reference(vb.Gibbs(model), draws=800, warmup=30)
     h.assert_matches_chain(posterior, samples, "x")
 
 
@@ -374,3 +388,15 @@ def test_collapsed_laplace_equals_its_dense_loop():
     h.assert_near(posterior.std("beta"), s, 1e-5)
     with pytest.raises(vb.NotConjugateError, match="'beta'.*collapsed=False"):
         h.fit(vb.models.SparseRegression(prior="horseshoe"), X, y, collapsed=True)
+
+
+def test_collapsed_by_quadrature_has_an_exact_bound():
+    X, y = h.regression(12, 2)
+
+    def model():
+        x = pyro.sample("x", FAMILIES["hyperbolic"](torch.zeros(2), 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(X @ x, 0.5).to_event(1), obs=y)
+
+    guide, posterior = h.fitted(model, collapsed=True)
+    h.assert_elbo(model, guide, posterior, count=50)
+    assert "collapsed, by quadrature" in guide.explain() and posterior.elbo > h.fit(model).elbo

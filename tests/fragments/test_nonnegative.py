@@ -57,7 +57,7 @@ def test_ruthenium_totals(alpha, upsilon, l, total):
     assert posterior.linear("x").mean == pytest.approx(total, rel=0.01)
 
 
-def test_bound_draws_and_chain_at_moderate_hyperparameters():
+def test_bound_draws_and_chain_at_moderate_hyperparameters(reference):
     model, y = vb.models.LSAPC(PLUME.operator, **MODERATE), PLUME.data
     guide, posterior = h.fitted(model, y)
     estimate, error = h.monte_carlo_elbo(model, guide, y, count=150)
@@ -69,15 +69,15 @@ def test_bound_draws_and_chain_at_moderate_hyperparameters():
     assert total.std < 0.8 * posterior.std("x").norm()  # neighbours are anticorrelated
     h.assert_near(total.interval(), draws.sum(1).quantile(torch.tensor([0.025, 0.975])), 0.01)
     kernel = vb.GuidedNUTS(model, guide, max_tree_depth=5)
-    chain = h.run_chain(kernel, y, draws=100, warmup=40).get_samples()["x"]
+    chain = reference(kernel, y, draws=100, warmup=40)["x"]
     # The published truncation raises small values without lowering their neighbours.
-    assert 1 < total.mean / chain.sum(1).mean() < 1.2
+    assert 1 < total.mean / chain.mean.sum() < 1.2
     h.assert_same(h.fit(model, y, solver="sparse"), posterior, 1e-5)
     closer = h.fit(model, y, truncation="ep")
-    assert closer.linear("x").mean == pytest.approx(float(chain.sum(1).mean()), rel=0.02)
+    assert closer.linear("x").mean == pytest.approx(float(chain.mean.sum()), rel=0.02)
 
 
-@pytest.mark.parametrize("noise", ["student", "stations"])
+@pytest.mark.parametrize("noise", ["student", h.slow("stations")])
 def test_a_changed_copy_of_the_model_still_fits(noise):
     M, station = PLUME.operator.to_dense(), torch.arange(120) % 4
 
@@ -109,7 +109,7 @@ def test_a_changed_copy_of_the_model_still_fits(noise):
         ),
     ],
 )
-def test_non_negative_priors_agree_with_nuts(prior):
+def test_non_negative_priors_agree_with_nuts(prior, reference):
     X = torch.randn(50, 4)
     y = X @ torch.tensor([2.0, 0.0, 0.0, 1.0]) + 0.5 * torch.randn(50)
 
@@ -120,7 +120,7 @@ def test_non_negative_priors_agree_with_nuts(prior):
         )
 
     guide, posterior = h.fitted(model)
-    samples = h.run_chain(vb.GuidedNUTS(model, guide), draws=250, warmup=40).get_samples()
+    samples = reference(vb.GuidedNUTS(model, guide), draws=250, warmup=40)
     h.assert_matches_chain(posterior, samples, "x", 0.3, (0.8, 1.25))
     assert vb.MAP(model, progress=False).run()["x"].min() >= 0
 

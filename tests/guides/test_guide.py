@@ -11,7 +11,7 @@ from tests.fragments.test_deblurring import Y, short, site_by_site
 
 
 @pytest.mark.parametrize("model", [short, site_by_site])
-@pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.parametrize("parallel", [h.slow(False), True])
 def test_is_a_real_pyro_guide(model, parallel):
     guide, posterior = h.fitted(model, Y)
     assert isinstance(guide, AutoGuide)

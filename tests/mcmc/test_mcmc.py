@@ -18,6 +18,30 @@ def standard_error(draws):
     return draws.std(0) / effective_sample_size(draws[None]).clamp(10, len(draws)).sqrt()
 
 
+@pytest.mark.parametrize("kind", ["Gibbs", "GuidedNUTS", "IndependenceMH"])
+def test_each_sampler_gives_a_posterior_that_is_known_exactly(kind):
+    y = 1 + torch.randn(12)
+
+    def model():
+        precision = pyro.sample("precision", dist.Gamma(3.0, 2.0))
+        mean = pyro.sample("mean", dist.Normal(0.0, precision.rsqrt()))
+        pyro.sample("y", dist.Normal(mean, precision.rsqrt()).expand([12]).to_event(1), obs=y)
+
+    guide = vb.AutoConjugate(model)
+    kernel = getattr(vb, kind)(model, *[guide] * (kind != "Gibbs"))
+    samples = h.run_chain(kernel, draws=200, warmup=30).get_samples()
+    centre, rate = y.sum() / 13, 2 + (y.square().sum() - y.sum() ** 2 / 13) / 2
+    for values, exact in [
+        (samples["mean"], centre),
+        ((samples["mean"] - centre).square(), rate / (8 * 13)),
+        (samples["precision"], 9 / rate),
+    ]:
+        assert (values.mean() - exact).abs() < 4 * standard_error(values[:, None])
+    assert kind != "IndependenceMH" or kernel.acceptance_rate > 0.8
+    assert kind != "IndependenceMH" or vb.pareto_k(guide, num_samples=300) < 0.7
+
+
+@pytest.mark.slow
 def test_all_samplers_agree():
     args = h.regression(30, 3)
     guide = vb.AutoConjugate(h.lasso, collapsed=True)
@@ -33,6 +57,7 @@ def test_all_samplers_agree():
                 assert ((f(a).mean(0) - f(b).mean(0)).abs() < 4 * error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["laplace", "horseshoe", "student_t"])
 def test_gibbs_is_calibrated(family):
     """Parameters drawn from the prior rank uniformly among the chain's draws given their data."""
@@ -65,6 +90,7 @@ def test_gibbs_refuses_what_is_not_conditionally_conjugate():
             h.run_chain(vb.Gibbs(model), y)
 
 
+@pytest.mark.slow
 def test_phillips_accepts_over_90_percent():
     A, _, y = vb.problems.phillips()
     model = vb.models.PoissonInversion(A, alpha=10.0)

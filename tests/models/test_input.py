@@ -70,14 +70,14 @@ def test_channels_fit_as_if_alone(last):
             h.assert_near(together.std(name)[i], alone.std(name), 1e-5)
 
 
-@pytest.mark.parametrize("unit", [1e-12, 1e12])
+@pytest.mark.parametrize("unit", [1e-12, h.slow(1e12)])
 @pytest.mark.parametrize(
     "dtype, options",
     [
         (torch.float64, {}),
         (torch.float32, {}),
         (torch.float64, {"collapsed": True}),
-        (torch.float32, {"solver": "iterative"}),
+        h.slow(torch.float32, {"solver": "iterative"}),
     ],
     ids=str,
 )
@@ -91,6 +91,16 @@ def test_units_only_rescale(unit, dtype, options):
         tolerance = 1e-2 if "solver" in options else 1e-4
         h.assert_near(other.mean(name) / unit, one.mean(name), tolerance)
         h.assert_near(other.std(name) / unit, one.std(name), tolerance)
+
+
+@pytest.mark.parametrize("unit", [1e-12, h.slow(1e12)])
+def test_units_only_rescale_an_iterative_regression(unit, float32):
+    X, y = h.regression()
+    one, other = (
+        h.fit(vb.models.SparseRegression(), X, y * u, solver="iterative") for u in (1, unit)
+    )
+    h.assert_near(other.mean("beta") / unit, one.mean("beta"), 1e-2)
+    h.assert_near(other.std("beta") / unit, one.std("beta"), 1e-2)
 
 
 @lenient

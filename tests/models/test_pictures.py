@@ -39,7 +39,7 @@ SMALL = noisy(TRUTH[:20, :20], 0.05)
 
 
 @pytest.mark.parametrize("solver", ["sparse", "iterative"])
-@pytest.mark.parametrize("psf, level", [(None, 0.08), (BOX, 0.01), (SHAKE, 0.01)])
+@pytest.mark.parametrize("psf, level", [h.slow(None, 0.08), (BOX, 0.01), h.slow(SHAKE, 0.01)])
 def test_beats_scikit_image_with_the_right_noise_and_error_bars(psf, level, solver):
     y = noisy((SCENE if psf is None else ndimage.convolve(SCENE, psf))[CROP], level)
     if psf is None:
@@ -53,6 +53,7 @@ def test_beats_scikit_image_with_the_right_noise_and_error_bars(psf, level, solv
     assert 0.89 < coverage(posterior, TRUTH) < 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["sparse", "iterative"])
 def test_inpainting_beats_scikit_image_over_several_masks(solver):
     y, gains, levels = noisy(TRUTH, 0.02), [], []
@@ -74,8 +75,8 @@ def test_the_blend_follows_the_picture_and_is_reported():
     assert shares[0] < 30 and shares[1] > 70
 
 
-@pytest.mark.parametrize("solver", ["sparse", "iterative"])
-@pytest.mark.parametrize("unit, offset", [(1e-6, 1.0), (1e9, -1e12)])
+@pytest.mark.parametrize("solver", ["sparse", h.slow("iterative")])
+@pytest.mark.parametrize("unit, offset", [h.slow(1e-6, 1.0), (1e9, -1e12)])
 def test_units_offset_and_the_psfs_sum_change_nothing_else(unit, offset, solver):
     plain = h.fit(Restoration(BOX[:3, :3]), SMALL, solver=solver)
     moved = h.fit(Restoration(np.full((3, 3), 200, np.uint8)), unit * SMALL + offset, solver=solver)
@@ -84,6 +85,7 @@ def test_units_offset_and_the_psfs_sum_change_nothing_else(unit, offset, solver)
     h.assert_near(moved.mean("noise") / unit, plain.mean("noise"), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.float32])
 def test_any_dtype(dtype, float32):
     levels = (200 * SMALL + 30).round()
@@ -92,6 +94,50 @@ def test_any_dtype(dtype, float32):
     assert posterior.mean("x").dtype == (torch.float32 if dtype == np.float32 else torch.float64)
 
 
+def rough(model, *args):
+    """After three sweeps, which is enough to show that two inputs are read alike."""
+    cavi = vb.CAVI(model, vb.AutoConjugate(model))
+    for _ in range(3):
+        cavi.step(*args)
+    return cavi.posterior()
+
+
+def test_other_forms_of_a_picture_are_read_alike(float32):
+    y, psf = SMALL[:8, :9].astype(np.float16), np.outer([1, 2, 1], [3, 2, 1])
+    grey = rough(Restoration(), y.astype(float)).mean("x")
+    h.assert_near(rough(Restoration(), torch.tensor(y)).mean("x"), grey, 1e-3)
+    h.assert_near(1e20 * rough(Restoration(), y.astype("f") * 1e-20).mean("x"), grey, 1e-3)
+    rgba = h.fit(Restoration(order=2), np.dstack([y, y, y, np.ones(y.shape)]), tol=1e-6)
+    h.assert_near(rgba.mean("x")[..., 1], h.fit(Restoration(order=2), y, tol=1e-6).mean("x"), 1e-3)
+    levels = (200 * y + 30).round().astype(float)
+    h.assert_same(rough(Restoration(), levels.astype(np.uint8)), rough(Restoration(), levels), 1e-9)
+    colour = noisy(COLOUR[:8, :9], 0.02)
+    last = rough(Restoration(psf), colour)
+    h.assert_same(rough(Restoration(psf[..., None]), colour), last, 1e-9)
+    first = rough(Restoration(psf), colour.transpose(2, 0, 1))
+    h.assert_near(first.mean("x").movedim(0, -1), last.mean("x"), 1e-2)
+
+
+@pytest.mark.parametrize("job", ["signal", "volume", "inpainting", "super-resolution", "MRI"])
+def test_each_job_on_a_small_smooth_object(job):
+    shape = {"signal": (60,), "volume": (5, 6, 5)}.get(job, (10, 10))
+    truth, operator = np.sin(np.indices(shape).sum(0) / 8), None
+    y = plain = noisy(truth, 0.05)
+    if job == "inpainting":
+        y = np.ma.array(y, mask=np.eye(10))
+    elif job == "super-resolution":
+        operator = vb.operators.Binning(shape, 2)
+        y = noisy(transform.downscale_local_mean(truth, 2), 0.05)
+        plain = np.kron(y, np.ones((2, 2)))
+    elif job == "MRI":
+        operator, truth = vb.operators.Fourier(shape, centered=False), np.dstack([truth, -truth])
+        plain = noisy(truth, 0.05)
+        y = np.fft.fft2(plain @ [1, 1j], norm="ortho").ravel()
+    posterior = h.fit(Restoration(operator=operator, noise=0.05), y, tol=1e-2)
+    assert psnr(posterior.mean("x"), truth) > psnr(plain, truth) + 3
+
+
+@pytest.mark.slow
 def test_half_precision_and_tiny_single_precision_are_widened(float32):
     values = torch.tensor(SMALL).half()
     plain = h.fit(Restoration(), values.double())
@@ -101,11 +147,13 @@ def test_half_precision_and_tiny_single_precision_are_widened(float32):
     )
 
 
+@pytest.mark.slow
 def test_a_psf_may_have_an_axis_for_the_channels():
     y, psf = noisy(COLOUR[:10, :12], 0.02), np.outer([1, 2, 1], [3, 2, 1])
     h.assert_same(h.fit(Restoration(psf[..., None]), y), h.fit(Restoration(psf), y), 1e-9)
 
 
+@pytest.mark.slow
 def test_colour_in_either_layout_beats_its_channels_apart():
     y, mask = noisy(COLOUR, 0.08), np.random.default_rng(1).random((28, 28)) < 0.9
     last = h.fit(Restoration(), y, mask)
@@ -116,6 +164,7 @@ def test_colour_in_either_layout_beats_its_channels_apart():
     assert last.leave_one_out().residual.shape == y.shape
 
 
+@pytest.mark.slow
 def test_grey_saved_as_rgba_is_fitted_as_grey():
     grey = h.fit(Restoration(BOX), SMALL, tol=1e-6)
     saved = h.fit(Restoration(BOX), np.dstack([SMALL, SMALL, SMALL, np.ones((20, 20))]), tol=1e-6)
@@ -125,7 +174,7 @@ def test_grey_saved_as_rgba_is_fitted_as_grey():
     assert (saved.mean("x")[..., 3] == 1).all() and not saved.std("x")[..., 3].any()
 
 
-@pytest.mark.parametrize("solver", ["sparse", "iterative"])
+@pytest.mark.parametrize("solver", ["sparse", h.slow("iterative")])
 def test_the_frame_answers_as_a_latent_site_does_also_from_a_file(solver, tmp_path):
     model, y = Restoration(np.ones((3, 2)), center=(1, 0)), noisy(COLOUR[:10, :12], 0.02)
     guide, fitted = h.fitted(model, y, solver=solver)
@@ -156,6 +205,7 @@ def test_it_is_plain_pyro():
     assert prior["x"].shape == (2, 6, 6) and prior["y"].isfinite().all()
 
 
+@pytest.mark.slow
 def test_super_resolution_signals_and_volumes():
     coarse = noisy(transform.downscale_local_mean(TRUTH, 2), 0.01)
     fine = h.fit(Restoration(operator=vb.operators.Binning((48, 48), 2)), coarse)
@@ -167,6 +217,7 @@ def test_super_resolution_signals_and_volumes():
         assert posterior.mean("noise") == pytest.approx(0.05, rel=0.15)
 
 
+@pytest.mark.slow
 def test_mri_from_complex_data():
     truth = TRUTH[:32, :32] * np.exp(1j * np.linspace(0, 2, 32))
     coils = np.stack(
@@ -209,8 +260,10 @@ def test_bad_input_is_named(options, arguments, words):
         h.fit(Restoration(**options), *arguments)
 
 
-@pytest.mark.parametrize("solver", ["sparse", "iterative"])
-@pytest.mark.parametrize("psf, boundary", [(BOX, "zero"), (BOX, "periodic"), (SHAKE, "reflect")])
+@pytest.mark.parametrize("solver", ["sparse", h.slow("iterative")])
+@pytest.mark.parametrize(
+    "psf, boundary", [(BOX, "zero"), h.slow(BOX, "periodic"), h.slow(SHAKE, "reflect")]
+)
 def test_a_wrong_boundary_warns_and_its_remedy_works(psf, boundary, solver):
     y, K = noisy(ndimage.convolve(SCENE, psf)[CROP], 0.01), Convolution(psf, (48, 48), boundary)
     with warnings.catch_warnings(record=True) as caught:
@@ -241,8 +294,8 @@ RADIUS = np.hypot(*(np.indices((25, 25)) - 12))
 DISC = 1.0 * (RADIUS < 6.5) - 0.4 * (RADIUS < 4)
 
 
-@pytest.mark.parametrize("solver", ["dense", "iterative"])
-@pytest.mark.parametrize("kind", ["scan", "blur"])
+@pytest.mark.parametrize("solver", ["dense", h.slow("iterative")])
+@pytest.mark.parametrize("kind", ["scan", h.slow("blur")])
 def test_an_empty_background_does_not_inflate_the_noise(kind, solver):
     K = ParallelBeam((25, 25), 12, 25) if kind == "scan" else Convolution(BOX, (25, 25))
     y = noisy(K @ DISC, 0.05)
@@ -273,6 +326,7 @@ def test_a_sparse_scan_does_not_go_flat_under_the_iterative_solver():
     assert (posterior.mean("x") - truth).norm() < 0.4 * truth.norm()
 
 
+@pytest.mark.slow
 def test_a_scan_by_scikit_image_with_its_axis_off_the_middle():
     down, right = np.indices((123, 123)) - 61
     solid = 1.0 * (np.hypot(down, 1.3 * right) < 50) - 0.5 * (np.hypot(down - 15, right + 9) < 14)

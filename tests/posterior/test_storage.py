@@ -2,6 +2,7 @@ import json
 import pickle
 
 import numpy as np
+import pyro
 import pytest
 import torch
 
@@ -11,7 +12,9 @@ from tests import helpers as h
 from tests.posterior import saved
 
 
-@pytest.mark.parametrize("solver", ["dense", "dual", "sparse", "low_rank", "diagonal", "iterative"])
+@pytest.mark.parametrize(
+    "solver", ["dense", "dual", "sparse", "low_rank", "diagonal", h.slow("iterative")]
+)
 def test_round_trip(solver, tmp_path):
     posterior = saved.fit(solver)
     posterior.save(tmp_path / "fit")
@@ -23,6 +26,15 @@ def test_round_trip(solver, tmp_path):
     draws = loaded.sample(3000)
     h.assert_near(draws["x"].std(0), posterior.std("x"), 0.1)
     assert draws["c"].min() >= 0
+
+
+def test_an_iterative_fit_draws_the_same_from_its_file(tmp_path):
+    posterior = h.fit(h.lasso, *h.regression(), solver="iterative")
+    posterior.save(tmp_path / "fit")
+    loaded = vb.Posterior.load(tmp_path / "fit")
+    h.assert_same(loaded, posterior, 1e-7)
+    draws = [(pyro.set_rng_seed(1), fit.sample(5))[1] for fit in (posterior, loaded)]
+    torch.testing.assert_close(*draws, rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize(

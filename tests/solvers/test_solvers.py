@@ -9,6 +9,7 @@ from pyro_vbinv import operators as ops
 from pyro_vbinv import solvers
 from pyro_vbinv.operators import fixed_noise as noise
 from pyro_vbinv.solvers import Rows, SingularError, System, choose
+from tests import helpers as h
 
 EXACT = [
     solvers.Dense(),
@@ -59,7 +60,9 @@ def check_exact(solver, system, weights):
 
 
 @pytest.mark.parametrize("solver", EXACT, ids=str)
-@pytest.mark.parametrize("grid", [(1,), (300,), (19, 23), (7, 6, 8)])
+@pytest.mark.parametrize(
+    "grid", [(1,), (300,), (11, 13), (4, 5, 4), h.slow((19, 23)), h.slow((7, 6, 8))]
+)
 @pytest.mark.parametrize("pooled", [True, False])
 def test_exact_on_grids(solver, grid, pooled):
     check_exact(solver, *deblurring(grid, pooled))

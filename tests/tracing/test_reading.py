@@ -107,18 +107,18 @@ def mixed_model(X, group, y):
 
 
 @pytest.mark.parametrize("factorize", [False, True])
-def test_hierarchical_model(factorize, capsys):
+def test_hierarchical_model(factorize, capsys, draws, reference):
     X, y = h.regression(90, 2)
     group = torch.arange(90) % 6
     args = X, group, y + torch.randn(6)[group] + 3
     guide, posterior = h.fitted(mixed_model, *args, factorize=factorize)
-    h.assert_elbo(mixed_model, guide, posterior, *args)
-    draws = posterior.sample(20_000)
-    h.assert_near(posterior.std("fit"), (draws["beta"] @ X.T + draws["u"][:, group]).std(0), 0.03)
+    h.assert_elbo(mixed_model, guide, posterior, *args, count=draws)
+    own = posterior.sample(20_000)
+    h.assert_near(posterior.std("fit"), (own["beta"] @ X.T + own["u"][:, group]).std(0), 0.03)
     text = guide.explain()
     assert ("joint over mu, beta, u" in text) != factorize
     assert all(word in capsys.readouterr().out + text for word in ("quadrature", "Gamma", "dense"))
-    samples = h.run_chain(vb.Gibbs(mixed_model), *args, draws=500, warmup=50).get_samples()
+    samples = reference(vb.Gibbs(mixed_model), *args, draws=500, warmup=50)
     h.assert_matches_chain(posterior, samples, "u")
 
 
@@ -179,7 +179,7 @@ def test_poutine_scale_equals_repeating_the_data():
 @pytest.mark.parametrize(
     "form", ["covariance_matrix", "precision_matrix", "scale_tril", "diagonal"]
 )
-def test_correlated_noise_with_an_unknown_level(form):
+def test_correlated_noise_with_an_unknown_level(form, draws):
     X, y = h.regression(20)
     known = 0.6 ** (torch.arange(20.0)[:, None] - torch.arange(20.0)).abs()
 
@@ -196,7 +196,7 @@ def test_correlated_noise_with_an_unknown_level(form):
         name = "covariance_matrix" if form == "diagonal" else form
         pyro.sample("y", dist.MultivariateNormal(X @ beta, **{name: matrix}), obs=y)
 
-    h.assert_elbo(model, *h.fitted(model))
+    h.assert_elbo(model, *h.fitted(model), count=draws)
 
 
 def through_a_view(x, s):
