@@ -114,7 +114,8 @@ def test_other_forms_of_a_picture_are_read_alike(float32):
     colour = noisy(COLOUR[:8, :9], 0.02)
     last = rough(Restoration(psf), colour)
     h.assert_same(rough(Restoration(psf[..., None]), colour), last, 1e-9)
-    first = rough(Restoration(psf), colour.transpose(2, 0, 1))
+    layouts = colour[:6, :5], colour[:6, :5].transpose(2, 0, 1)  # their early sweeps differ
+    last, first = (h.fit(Restoration(order=2, noise=0.02), given) for given in layouts)
     h.assert_near(first.mean("x").movedim(0, -1), last.mean("x"), 1e-2)
 
 
