@@ -1,5 +1,6 @@
 """Distributions that Pyro lacks."""
 
+from ._bounds import Bounds
 from ._chain import NonNegativeChain
 from ._complex import ComplexNormal
 from ._gaussian import PrecisionNormal, TruncatedCopula, marginal_normal
@@ -39,8 +40,9 @@ from ._special import (
     student_log_pdf,
     via_scipy,
 )
-from ._tabulated import Bounds, Table, tabulate
-from ._truncated import TruncatedNormal
+from ._tabulated import Table, tabulate
+from ._truncated import TruncatedNormal, mapped
+from ._walled import Transport, WalledNormal
 
 __all__ = [
     "BetaPrime",

@@ -176,6 +176,7 @@ student_log_cdf: Callable[..., Tensor] = _differentiable(
 
 
 @cache
+@torch.inference_mode(False)  # autograd cannot use what is made inside that mode
 def hermite(count: int) -> tuple[Tensor, Tensor]:
     """Nodes and weights for the mean under a standard normal."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
@@ -183,6 +184,7 @@ def hermite(count: int) -> tuple[Tensor, Tensor]:
 
 
 @cache
+@torch.inference_mode(False)  # autograd cannot use what is made inside that mode
 def legendre(count: int) -> tuple[Tensor, Tensor]:
     """Nodes and weights for the mean over (0, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(count)

@@ -5,60 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from ..operators import FLOAT
 
 _NODES = 97
 _DEPTH = 36.0  # nats below the peak at which a density is cut off
 _LIMIT = 300.0  # on a log scale, beyond which powers overflow
-
-
-@dataclass(frozen=True, eq=False)
-class Bounds:
-    """An interval, and the map onto it from the real line."""
-
-    low: Tensor | None = None
-    high: Tensor | None = None
-
-    @classmethod
-    def of(cls, support: Any, shape: torch.Size) -> Bounds:
-        """The bounds of a torch constraint, flattened for a site of `shape`."""
-        while hasattr(support, "base_constraint"):
-            support = support.base_constraint
-        ends = [getattr(support, name, None) for name in ("lower_bound", "upper_bound")]
-        tensors = [None if end is None else torch.as_tensor(end, dtype=FLOAT) for end in ends]
-        flat = [t if t is None else t.detach().cpu().expand(shape).flatten() for t in tensors]
-        return cls(*(t if t is not None and t.isfinite().all() else None for t in flat))
-
-    @property
-    def is_positive(self) -> bool:
-        """Whether the interval is all of (0, ∞)."""
-        return self.low is not None and self.high is None and not self.low.any()
-
-    def constrain(self, t: Tensor) -> Tensor:
-        if self.low is None:
-            return t if self.high is None else self.high - (-t).exp()
-        if self.high is None:
-            return self.low + t.exp()
-        return self.low + (self.high - self.low) * t.sigmoid().clamp(max=1 - 1e-15)
-
-    def unconstrain(self, value: Tensor) -> Tensor:
-        t = value if self.low is None and self.high is None else torch.zeros_like(value)
-        t = t if self.low is None else t + (value - self.low).log()
-        return t if self.high is None else t - (self.high - value).log()
-
-    def log_slope(self, t: Tensor) -> Tensor:
-        """log d constrain / dt."""
-        if self.low is None:
-            return torch.zeros_like(t) if self.high is None else -t
-        if self.high is None:
-            return t
-        return (self.high - self.low).log() + logsigmoid(t) + logsigmoid(-t)
 
 
 def tabulate(log_density: Callable[[Tensor], Tensor], start: Tensor) -> Table:

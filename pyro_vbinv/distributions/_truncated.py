@@ -8,6 +8,7 @@ rule over where that exceeds e⁻⁴⁰ gives the mass and the moments, with not
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.special import erfcx, ndtr, ndtri
 
+from ._bounds import PartlyBounded
 from ._scalar import Parameter, Scalar
 from ._special import legendre
 
@@ -54,6 +56,8 @@ class TruncatedNormal(Scalar):
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> Any:
         below, above = self.low.isfinite().any(), self.high.isfinite().any()
+        if below != self.low.isfinite().all() or above != self.high.isfinite().all():
+            return PartlyBounded(self.low, self.high)
         if below:
             return (
                 constraints.interval(self.low, self.high)
@@ -140,3 +144,10 @@ class TruncatedNormal(Scalar):
 def _log_survival(m: Tensor, t: Tensor) -> Tensor:
     """log P(Z > m + t) − log P(Z > m)."""
     return (erfcx((m + t) / _ROOT_2) / erfcx(m / _ROOT_2)).log() - t * (m + t / 2)
+
+
+def mapped(d: TruncatedNormal, function: Callable[[Tensor], Tensor]) -> TruncatedNormal:
+    """With `function`, such as a selection, applied to each parameter."""
+    return TruncatedNormal(
+        function(d.loc), function(d.scale), function(d.low), function(d.high), False
+    )

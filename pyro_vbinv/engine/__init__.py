@@ -3,26 +3,27 @@
 `graph` says who talks to whom, `updates` makes one sweep, and `iteration` repeats it.
 """
 
-from ._converge import advance, converge
-from ._degeneracy import FitWarning, findings
+from ._converge import advance
+from ._degeneracy import findings
+from ._fingerprint import fingerprint
 from ._fit import Fit, read
-from ._verify import at_values, pyro_log_density
+from ._parts import following_rows, own_to_rows, repeated_note, repeated_sites, tied_note
+from ._probes import at_values
+from ._run import RunOptions, progress_bar, run_fit
 from ._warm_start import Start
-from ._workspace import Workspace
+from ._warnings import FitWarning, warn
 from .graph import (
     Block,
     FactorGraph,
     GaussianBlock,
     Options,
-    PointBlock,
     Recentred,
     State,
     UnidentifiedError,
-    build_fragments,
+    belongs_to_data,
     ranges,
     stacked,
 )
-from .iteration import Iterate
 from .updates import collect, conditional, exact_mean, optimum, update_scale, wall_remarks
 
 __all__ = [
@@ -31,27 +32,32 @@ __all__ = [
     "Fit",
     "FitWarning",
     "GaussianBlock",
-    "Iterate",
     "Options",
-    "PointBlock",
     "Recentred",
+    "RunOptions",
     "Start",
     "State",
     "UnidentifiedError",
-    "Workspace",
     "advance",
     "at_values",
-    "build_fragments",
+    "belongs_to_data",
     "collect",
     "conditional",
-    "converge",
     "exact_mean",
     "findings",
+    "fingerprint",
+    "following_rows",
     "optimum",
-    "pyro_log_density",
+    "own_to_rows",
+    "progress_bar",
     "ranges",
     "read",
+    "repeated_note",
+    "repeated_sites",
+    "run_fit",
     "stacked",
+    "tied_note",
     "update_scale",
     "wall_remarks",
+    "warn",
 ]

@@ -6,8 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import torch
-
+from ..operators import ordinary_tensors
 from ._degeneracy import findings
 from ._fit import Fit
 from .iteration import Iterate, StoppingRule, Verdict
@@ -24,7 +23,7 @@ class Outcome(NamedTuple):
 def advance(fit: Fit, accelerate: bool) -> Iterate:
     """One sweep. A failure of the first is the model's; of a later one, `ArithmeticError`."""
     try:
-        with torch.no_grad():
+        with ordinary_tensors():
             return fit.ascent.advance(accelerate)
     except (Breakdown, FloatingPointError) as failure:
         if fit.started:

@@ -69,7 +69,3 @@ def findings(fit: Fit) -> Iterator[Finding]:
                 "the scale or give it an informative prior, unless the data hold no signal.",
                 lost,
             )
-
-
-class FitWarning(UserWarning):
-    """A fit ended in a state that should not be trusted as it is."""

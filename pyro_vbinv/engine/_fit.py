@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-import pyro
 import torch
-from torch import Tensor
 
-from ..tracing import TracedModel, plain, trace_model
+from ..fragments import Fragment
+from ..operators import fixed_noise, ordinary_tensors
+from ..tracing import Linear, ModelCall, NotConjugateError, TracedModel, plain, trace_model
+from ._fingerprint import fingerprint
+from ._parts import check_shared_sites
 from ._start import Sizes, magnitudes, start
-from ._verify import verify
+from ._verify import Verifier
 from ._warm_start import Start, warm_start
 from .graph import FactorGraph, Options, State, build_fragments
 from .iteration import Ascent
@@ -22,20 +22,30 @@ from .iteration import Ascent
 
 @dataclass(eq=False)
 class Fit:
-    """`signature` tells one model and data from another; `data` tells the data alone.
+    """A graph, and how far the sweeps have come on it.
 
-    `measured` holds the shapes of the observed sites, but for those whose zeros only state a prior.
+    Attributes:
+        data: Tells these data from others.
+        signature: By site, tells its density from any other.
+        observations: By observed site, tells its rows and data from others, whatever the start.
+        measured: The observed sites' shapes, but for those whose zeros only state a prior.
+        verifier: Holds the model, to check the fit against.
+        finished: Whether a run has ended, converged or not.
     """
 
     graph: FactorGraph
     sizes: Sizes
     ascent: Ascent
     data: str = ""
-    signature: Any = None
+    signature: Mapping[str, Any] = field(default_factory=dict)
     converged: bool = False
+    finished: bool = False
+    verifier: Verifier | None = None
+    observations: Mapping[str, Any] = field(default_factory=dict)
     measured: Mapping[str, torch.Size] = field(default_factory=dict)
 
     @classmethod
+    @ordinary_tensors()
     def of(cls, graph: FactorGraph, init: Start) -> Fit:
         sizes = magnitudes(graph)
         if init is None or isinstance(init, Mapping):
@@ -45,7 +55,9 @@ class Fit:
     def anew(self, init: Start) -> Fit:
         """The same model and data from another start, sharing the graph and the solvers' plans."""
         fresh = Fit.of(self.graph, init)
-        return replace(self, sizes=fresh.sizes, ascent=fresh.ascent, converged=False)
+        return replace(
+            self, sizes=fresh.sizes, ascent=fresh.ascent, converged=False, finished=False
+        )
 
     @property
     def q(self) -> State:
@@ -55,52 +67,73 @@ class Fit:
     def started(self) -> bool:
         return bool(self.ascent.current.trace)
 
+    @ordinary_tensors()
+    def check(self) -> None:
+        """Compare the fragments with Pyro near the fit. If they differ, no result is left."""
+        try:
+            if self.verifier is not None:
+                self.verifier.near(self.graph, self.q)
+        except ValueError:
+            self.ascent, self.converged = self.anew(None).ascent, False
+            raise
+
+    @ordinary_tensors()
     def store_params(self) -> None:
-        """Leave the fitted params in Pyro's param store."""
-        graph, store = self.graph, pyro.get_param_store()
-        params = [latent for latent in graph.latents.values() if latent.is_param]
-        if params and self.started:
-            for latent in params:
-                value = graph.mean_of(latent.name, self.q).reshape(latent.shape)
-                value = value.to(latent.device, latent.dtype, copy=True)
-                if latent.name not in store:
-                    store.setdefault(latent.name, value, latent.support)
-                # A module holds the stored leaf itself, which must therefore stay the same
-                # object. Its old memory may be a tensor of the user's, and is left alone.
-                leaf = store[latent.name].unconstrained()
-                leaf.data = torch.distributions.transform_to(latent.support).inv(value).contiguous()
+        """Leave the fitted params where the model finds them."""
+        for name, latent in self.graph.latents.items():
+            if latent.param is not None and self.started:
+                value = self.graph.mean_of(name, self.q).reshape(latent.shape)
+                latent.param.assign(value.to(latent.device, latent.dtype, copy=True))
 
 
-def read(
-    model: Callable[..., Any], args: Any, kwargs: Any, options: Options
-) -> tuple[TracedModel, Fit]:
+def read_graph(call: ModelCall, options: Options) -> tuple[TracedModel, list[Fragment]]:
+    """Trace the model and find its fragments. No other process takes part."""
+    traced = trace_model(call, options.reading)
+    try:
+        return traced, build_fragments(traced, options)
+    except NotConjugateError as refusal:
+        boxes = (
+            isinstance(s.distribution, torch.distributions.Uniform) for s in traced.sites.values()
+        )
+        if not any(boxes):
+            raise
+        # A uniform site that enters otherwise than linearly may yet do as a hyperparameter.
+        traced = trace_model(call, replace(options.reading, boxes=not options.reading.boxes))
+        try:
+            return traced, build_fragments(traced, options)
+        except NotConjugateError:
+            raise refusal from None
+
+
+@ordinary_tensors()
+def read(call: ModelCall, options: Options) -> tuple[TracedModel, Fit]:
     """Trace the model, build its graph, choose a start and check it all against Pyro."""
-    traced = trace_model(model, args, kwargs, options.points)
-    fit = Fit.of(FactorGraph(traced, build_fragments(traced, options), options), options.init)
-    densities = verify(fit.graph, (model, args, kwargs), fit.q, fit.sizes)
+    with options.group.together():
+        traced, fragments = read_graph(call, options)
+    if options.group.size > 1:
+        check_shared_sites(traced, fragments, call, options)
+    fit = Fit.of(FactorGraph(traced, fragments, options), options.init)
+    fit.verifier = Verifier(fit.graph, call, fit.sizes)
+    sums = fit.verifier.at_random(fit.q)
+    layout = {name: (s.shape, s.dtype, s.event_dim, s.frames) for name, s in traced.latents.items()}
+    fit.signature = {name: (sums.get(name), layout.get(name)) for name in {**layout, **sums}}
     observed = [site for site in traced.sites.values() if site.observed]
     data = [plain(site.value).cpu().float()[site.count.expand(site.shape) > 0] for site in observed]
     fit.data = str(sorted(fingerprint(value) for value in data if value.any()))
     measured = [site for site, value in zip(observed, data) if value.any()] or observed
     fit.measured = {site.name: site.shape for site in measured}
-    fit.signature = fit.data, str(densities)
+    if len(observed) > 1:
+        rows = {
+            s.name: [r for f in fragments if f.site == s.name for r in f.rows] for s in observed
+        }
+        fit.observations = {
+            name: [_action(r) for r in own] + [fingerprint(d)]
+            for (name, own), d in zip(rows.items(), data)
+            if own
+        }
     return traced, fit
 
 
-def fingerprint(value: Any) -> Any:
-    """Something that compares equal only for arguments with the same content."""
-    if isinstance(value, Tensor) and value.layout == torch.strided:
-        value = (
-            value.detach().cpu().double().numpy()
-            if value.is_floating_point()
-            else value.detach().cpu().resolve_conj().numpy()
-        )
-    if isinstance(value, Mapping):
-        return [(key, fingerprint(item)) for key, item in value.items()]
-    if isinstance(value, list | tuple):
-        return [fingerprint(item) for item in value]
-    if hasattr(value, "__array__") and not isinstance(value, Tensor):
-        array = np.ascontiguousarray(value)
-        if array.dtype != object:
-            return array.shape, zlib.crc32(array.reshape(-1).view(np.uint8).data)
-    return value if isinstance(value, str | float | int | None) else id(value)
+def _action(rows: Linear) -> Any:
+    images = [op.matvec(fixed_noise(1, op.shape[1])) for op in rows.terms.values()]
+    return fingerprint([rows.offset, *images])

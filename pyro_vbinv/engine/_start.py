@@ -63,7 +63,8 @@ def magnitudes(graph: FactorGraph) -> Sizes:
                     flat = operator.matvec(torch.ones(1, operator.shape[1], dtype=FLOAT))[0, seen]
                     if size(flat) > 1e-6 * gains[name]:
                         sizes.levels[name] = group.mean(flat * target) / size(flat) ** 2
-                        target = target - sizes.levels[name] * flat
+                        rest = target - sizes.levels[name] * flat
+                        target = rest if size(rest) > 1e-14 * size(target) else target  # constant
                 signal = size(target) or signal
                 # Neighbouring data differ by at least the noise, and often by little more.
                 roughness = min(size(target.diff()) / 2**0.5, size(target - group.mean(target)))

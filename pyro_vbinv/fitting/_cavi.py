@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from ..engine import Fit, advance, findings
+from ..engine import Fit, RunOptions, advance, findings, run_fit, warn
 from ..guides import AutoConjugate, workspace_of
-from ..posterior import Posterior, posterior_of
-from ._run import RunOptions, run_fit, takes_run_options, warn
+from ..posterior import Posterior
+from ._options import takes_run_options
 
 
 class CAVI:
@@ -23,7 +23,8 @@ class CAVI:
 
     Keyword Args:
         max_iter (int): The most sweeps in one `run`; 5,000 by default.
-        tol (float): Bounds the relative change of the mean and of the global scales in a sweep.
+        tol (float): Bounds the relative change of the global scales in a sweep. The unknowns may
+            move by ten times that, in posterior standard deviations.
             The default is 1e-6, or 1e-3 with the `iterative` solver; under an `ImageField`,
             2e-3 or 5e-3.
         accelerate (bool): Extrapolate between sweeps wherever that raises the bound; the default.
@@ -48,6 +49,8 @@ class CAVI:
         """Take one sweep and return the loss, which is minus the ELBO."""
         fit = self._prepare(args, kwargs, reread=False)
         advance(fit, self._run.accelerate)
+        if len(fit.ascent.current.trace) == 1:
+            fit.check()
         fit.store_params()
         return -fit.ascent.current.trace[-1]
 
@@ -56,11 +59,11 @@ class CAVI:
         fit = self._prepare(args, kwargs, reread=True)
         notes = run_fit(fit, self._run)
         warn(notes)
-        return posterior_of(fit, notes)
+        return self._workspace.posterior(notes)
 
     def posterior(self) -> Posterior:
         """The posterior after the last completed sweep."""
         fit = self._workspace.fit
         if fit is None or not fit.started:
             raise ValueError("No sweep has been completed; call run() or step() first.")
-        return posterior_of(fit, [finding.message for finding in findings(fit)])
+        return self._workspace.posterior([finding.message for finding in findings(fit)])

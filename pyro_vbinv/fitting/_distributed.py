@@ -9,12 +9,11 @@ from typing import Any
 
 import torch.distributed
 
-from ..engine import Fit, build_fragments
+from ..engine import Fit, repeated_note, repeated_sites, warn
 from ..guides import AutoConjugate
 from ..solvers import Group, WorldGroup
-from ..tracing import trace_model
 from ._cavi import CAVI
-from ._run import takes_run_options
+from ._options import takes_run_options
 
 
 class DistributedCAVI(CAVI):
@@ -67,14 +66,7 @@ class DistributedCAVI(CAVI):
         changed = reread or not self._workspace.holds(args, kwargs)
         if not group.gather(changed).any():
             return super()._prepare(args, kwargs, False)
-        # Bad data on one process must stop all of them, before any waits for it.
-        failure = None
-        try:
-            traced = trace_model(self.model, args, kwargs, self._workspace.options.points)
-            build_fragments(traced, self._workspace.options)
-        except Exception as error:
-            failure = error
-        if (failed := group.gather(failure is not None)).any():
-            ranks = failed.nonzero()[:, 0].tolist()
-            raise failure or ValueError(f"Ranks {ranks} refused their data; see their errors.")
-        return self._workspace.prepare(args, kwargs, True, group)
+        fit = self._workspace.prepare(args, kwargs, True, group)
+        if repeated := repeated_sites(group.gather_objects(fit.observations)):
+            warn([repeated_note(repeated, "process")])
+        return fit

@@ -7,10 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..engine import Fit, Options, read
+from ..engine import Fit, Options, RunOptions, read, run_fit, warn
 from ..posterior import Approximation, as_start
 from ..solvers import Solver, as_solver
-from ._run import RunOptions, run_fit, takes_run_options, warn
+from ..tracing import ModelCall
+from ._options import takes_run_options
 
 
 class MAP:
@@ -50,7 +51,7 @@ class MAP:
 
     def run(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """The mode of each maximised site, and the conditional mean of each averaged one."""
-        fit = read(self.model, args, kwargs, self._options)[1]
+        fit = read(ModelCall(self.model, args, kwargs), self._options)[1]
         warn(run_fit(fit, self._run))
         return estimates(fit)
 

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engine import Fit, Start, read
+from ..engine import Fit, RunOptions, Start, progress_bar, run_fit, warn
 from ..guides import AutoConjugate, workspace_of
 from ..operators import FLOAT, check_count
 from ..posterior import Posterior, as_start, contents, posterior_of, table
-from ._run import RunOptions, progress_bar, run_fit, takes_run_options, warn
+from ._options import takes_run_options
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,7 +102,7 @@ class MultiStart:
 
     def run(self, *args: Any, **kwargs: Any) -> Optima:
         """Fit from every start. Issues a `FitWarning` if they reach different optima."""
-        origin = read(self.model, args, kwargs, self._workspace.options)[1]
+        origin = self._workspace.read(args, kwargs)
         results, quiet = [], replace(self._run, progress=False)
         for init in progress_bar(self._run.progress, self._inits(origin), "starts"):
             fit = origin.anew(init)

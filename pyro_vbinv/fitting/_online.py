@@ -3,31 +3,42 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
-from ..engine import FactorGraph, Fit, Options, Recentred, UnidentifiedError, ranges, read
-from ..fragments import Beliefs, Fragment
+from ..engine import (
+    FactorGraph,
+    Fit,
+    Options,
+    Recentred,
+    RunOptions,
+    UnidentifiedError,
+    read,
+    run_fit,
+    warn,
+)
+from ..fragments import Fragment
 from ..guides import AutoConjugate, workspace_of
-from ..operators import check_count
+from ..operators import check_count, ordinary_tensors
 from ..posterior import (
     Contents,
     Posterior,
     contents,
-    decode_posterior,
-    encode_posterior,
+    from_bytes,
     posterior_of,
     read_archive,
+    to_bytes,
     write_archive,
 )
-from ..tracing import Latent, NotConjugateError, Role, TracedModel
+from ..tracing import ModelCall
+from ._batch import columns_of, take_in
 from ._map import estimates
-from ._run import RunOptions, run_fit, takes_run_options, warn
-from ._statistics import Key, Statistics, Summary, summarise
-from ._stream import Stream, truncate
+from ._options import takes_run_options
+from ._statistics import Summary
+from ._stream import Stream, decode_stream, encode_stream, truncate
 
 
 class OnlineCAVI:
@@ -83,26 +94,28 @@ class OnlineCAVI:
             raise ValueError("The stream has no posterior yet; call update() with a batch.")
         return self._stream.posterior
 
+    @ordinary_tensors()
     def update(self, *args: Any, **kwargs: Any) -> Posterior:
         """Take in a batch, given as the model's arguments. A bad one raises and changes nothing."""
-        stream, live = self._read(args, kwargs)
-        earlier = None if stream.posterior is None else contents(stream.posterior)
-        fit = self._fit(stream, self._workspace.options, live, earlier)
+        options, posterior = self._workspace.options, self._stream.posterior
+        traced, alone = read(ModelCall(self.model, args, kwargs), replace(options, init=None))
+        batch = take_in(self._stream, traced, alone, self._approximate)
+        fit = self._fit(
+            batch.stream, options, batch.live, None if posterior is None else contents(posterior)
+        )
+        fit.verifier = alone.verifier
         try:
             notes = run_fit(fit, self._run)
         except UnidentifiedError as error:
-            if live or self._rank:
+            if batch.live or self._rank:
                 raise
-            self._stream = stream
+            self._stream = batch.stream
             raise UnidentifiedError(f"{error} The batch is kept, as later ones may help.") from None
-        parts = _parts(fit.graph.latents)
-        statistics = dict(stream.statistics)
-        for fragment in live:
-            _add(statistics, summarise(fragment, parts, _sizes(stream), fit.q))
-        stream = replace(stream, statistics=statistics, posterior=posterior_of(fit, notes))
+        fit.verifier = None  # it holds the batch
+        stream = replace(batch.absorbed(fit), posterior=posterior_of(fit, notes))
         self._stream = stream if self._rank is None else truncate(stream, fit, self._rank)
         self._workspace.adopt(fit)
-        warn(notes)
+        warn([*batch.notes, *notes])
         return self.posterior()
 
     def map(self, *, joint: bool = False) -> dict[str, Tensor]:
@@ -114,60 +127,12 @@ class OnlineCAVI:
         warn(run_fit(fit, self._run))
         return estimates(fit)
 
-    def _read(self, args: Any, kwargs: Any) -> tuple[Stream, list[Fragment]]:
-        """The stream with this batch's exact statistics, and the fragments that have none."""
-        traced, batch = read(self.model, args, kwargs, replace(self._workspace.options, init=None))
-        graph, stream = batch.graph, self._stream
-        _check_sites(traced, graph, stream)
-        data = [f for f in graph.fragments if f.observed and f.size]
-        if not any(fragment.rows for fragment in data):
-            raise ValueError("The batch holds no data: pass at least one row, observed with obs=.")
-        if stream.model is None:
-            priors = [fragment for fragment in graph.fragments if not fragment.observed]
-            model = TracedModel(traced.latents, derived=_fixed(traced, graph), dtype=traced.dtype)
-            stream = replace(stream, model=model, priors=priors)
-        statistics, formulas, live = dict(stream.statistics), dict(stream.formulas), []
-        for fragment in data:
-            exact = fragment.traits.normal
-            key = next((key for key in statistics if key[0] == fragment.site), None)
-            if key and not (fragment.rows or fragment.scales or fragment.parameters):  # a constant
-                total = statistics[key].constant + float(fragment.total_bound(batch.q))
-                statistics[key] = replace(statistics[key], constant=total)
-                continue
-            self._check_likelihood(fragment, exact, batch.q)
-            formulas[fragment.site] = fragment.scales[0].formulas if fragment.scales else ()
-            if exact:
-                _add(statistics, summarise(fragment, _parts(graph.latents), _sizes(stream), None))
-            else:
-                live.append(fragment)
-        rows = sum(int((f.count > 0).expand(f.size).sum()) for f in data if f.rows)
-        stream = replace(stream, batches=stream.batches + 1, rows=stream.rows + rows)
-        return replace(stream, statistics=statistics, formulas=formulas), live
-
-    def _check_likelihood(self, fragment: Fragment, exact: bool, q: Beliefs) -> None:
-        formulas = [formula for scale in fragment.scales for formula, _ in scale.formulas]
-        varied = any(q.average(lambda value: value, [f]).numel() > 1 for f in formulas)
-        learned = any(parameter.sites for parameter in fragment.parameters) or (
-            not fragment.traits.scale_mixture
-            and any(scale.powers or scale.formulas for scale in fragment.scales)
-        )
-        if varied or not exact and (learned or len(fragment.rows) != 1):
-            remedy = "Fix its hyperparameters or use Normal noise, or fit all data with CAVI."
-        elif not exact and not self._approximate:
-            remedy = "Use Normal noise, or pass approximate=True."
-        else:
-            return
-        raise NotConjugateError(
-            f"Site '{fragment.site}' ({fragment.rule}) has no sufficient statistics, so it cannot "
-            f"be streamed exactly. {remedy}"
-        )
-
     def _fit(
         self, stream: Stream, options: Options, live: Sequence[Fragment], earlier: Contents | None
     ) -> Fit:
         assert stream.model is not None
         latents = stream.model.latents
-        parts = _parts(latents)
+        parts = columns_of(latents)
         summaries = [
             Summary(key, data, parts, latents, stream.formulas.get(key[0], ()))
             for key, data in stream.statistics.items()
@@ -181,22 +146,20 @@ class OnlineCAVI:
         fit.data = f"a stream of {stream.rows} rows"
         return fit
 
+    def _content(self) -> dict[str, Any]:
+        options = {"rank": self._rank, "approximate": self._approximate, **vars(self._run)}
+        return {**encode_stream(self._stream), "options": options}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy goes on as a loaded stream does."""
+        return {**vars(self), "_stream": to_bytes("stream", self._content())}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _stream=from_bytes(state["_stream"], "stream", decode_stream))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the stream's state, atomically and without pickle."""
-        stream = self._stream
-        content = {
-            "statistics": [
-                [site, scale, vars(data)] for (site, scale), data in stream.statistics.items()
-            ],
-            "posterior": stream.posterior and encode_posterior(contents(stream.posterior)),
-            "options": {
-                "rank": self._rank,
-                "approximate": self._approximate,
-                **vars(self._run),
-            },
-            **{name: getattr(stream, name) for name in ("centre", "batches", "rows")},
-        }
-        write_archive(path, "stream", content)
+        write_archive(path, "stream", self._content())
 
     @classmethod
     def load(
@@ -207,59 +170,7 @@ class OnlineCAVI:
 
         def decode(content: dict[str, Any]) -> OnlineCAVI:
             online = cls(model, guide, **content["options"])
-            statistics = {
-                (site, tuple(map(tuple, scale))): Statistics(**data)
-                for site, scale, data in content["statistics"]
-            }
-            posterior = content["posterior"] and Posterior(*decode_posterior(content["posterior"]))
-            counts = content["batches"], content["rows"]
-            online._stream = Stream(statistics, content["centre"], posterior, *counts)
+            online._stream = decode_stream(content)
             return online
 
         return read_archive(path, "stream", decode)
-
-
-def _parts(latents: Mapping[str, Latent]) -> dict[str, slice]:
-    """Each Gaussian site's columns in the statistics."""
-    return ranges({name: site for name, site in latents.items() if site.role is Role.GAUSSIAN})
-
-
-def _sizes(stream: Stream) -> dict[str, int]:
-    assert stream.model is not None
-    return {name: latent.shape.numel() for name, latent in stream.model.latents.items()}
-
-
-def _fixed(traced: TracedModel, graph: FactorGraph) -> dict[str, Any]:
-    """The deterministic sites that do not belong to one batch."""
-    lengths = {fragment.size for fragment in graph.fragments if fragment.observed}
-    return {name: entry for name, entry in traced.derived.items() if len(entry[0]) not in lengths}
-
-
-def _add(statistics: dict[Key, Statistics], new: Any) -> None:
-    for key, data in new:
-        statistics[key] = (statistics[key].plus(data) if key in statistics else data).triangular()
-
-
-def _check_sites(traced: TracedModel, graph: FactorGraph, stream: Stream) -> None:
-    shapes = {name: tuple(latent.shape) for name, latent in graph.latents.items()}
-    for name, latent in graph.latents.items():
-        in_plate = any(frame.name in traced.data_frames for frame in latent.frames)
-        if in_plate or (name in graph.local and graph.belongs_to_data(name)):
-            raise NotConjugateError(
-                f"Site '{name}' has one value for each row of the batch, so it cannot be streamed. "
-                "Write the likelihood in its marginal form, and pass approximate=True."
-            )
-    if stream.model is not None:
-        known = {name: tuple(latent.shape) for name, latent in stream.model.latents.items()}
-    elif stream.posterior is not None:
-        q = contents(stream.posterior).q
-        known = {name: tuple(like.shape) for name, like in q.like.items() if name not in q.derived}
-    else:
-        return
-    if list(shapes.items()) != [item for item in known.items() if item[0] in shapes] or (
-        stream.model is None and shapes != known
-    ):
-        raise ValueError(
-            f"This batch gives the latent sites {shapes}, but the stream has {known}. Every batch "
-            "needs the same columns."
-        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,7 +12,14 @@ from torch import Tensor
 
 from ..engine import Block, Fit, GaussianBlock, collect
 from ..fragments import Fragment
-from ..posterior import Posterior
+from ..posterior import (
+    Posterior,
+    contents,
+    decode_posterior,
+    encode_posterior,
+    expect,
+    expect_array,
+)
 from ..solvers import Rows, System, conjugate_gradients
 from ..tracing import TracedModel
 from ._statistics import Key, Statistics, Summary
@@ -26,10 +34,12 @@ class Stream:
     posterior: Posterior | None = None
     batches: int = 0
     rows: int = 0
+    probes: Mapping[str, list[float]] = field(default_factory=dict)  # of each label's formula
     # Read from the model again after `load`:
     model: TracedModel | None = None
     priors: Sequence[Fragment] = ()
-    formulas: Mapping[str, Any] = field(default_factory=dict)
+    formulas: Mapping[str, Any] = field(default_factory=dict)  # by the label of their statistics
+    repeated: Mapping[str, Any] = field(default_factory=dict)  # observed sites that never changed
 
 
 def _is_plain_gaussian(block: Block) -> bool:
@@ -69,3 +79,43 @@ def truncate(stream: Stream, fit: Fit, rank: int) -> Stream:
         lambda x: prior.times(weights, x), inverse.mul, -pull[None], 1e-8
     )
     return replace(stream, statistics=statistics, centre=solution.x[0])
+
+
+def encode_stream(stream: Stream) -> dict[str, Any]:
+    """As a tree of plain values and arrays. Every key here is part of the format."""
+    if varied := [label for label in stream.formulas if label.endswith("(formula 2)")]:
+        raise ValueError(
+            f"The stream cannot be saved, as its batches differ in their noise formulas "
+            f"({varied}), which are code. Save its posterior(), or fix their hyperparameters."
+        )
+    posterior = stream.posterior
+    return {
+        "statistics": [
+            [site, scale, vars(data)] for (site, scale), data in stream.statistics.items()
+        ],
+        "posterior": None if posterior is None else encode_posterior(contents(posterior)),
+        **{name: getattr(stream, name) for name in ("centre", "batches", "rows", "probes")},
+    }
+
+
+def decode_stream(content: Mapping[str, Any]) -> Stream:
+    statistics = {
+        (site, tuple(map(tuple, scale))): Statistics(**data)
+        for site, scale, data in content["statistics"]
+    }
+    posterior = (
+        None if content["posterior"] is None else Posterior(*decode_posterior(content["posterior"]))
+    )
+    widths = {data.matrix.shape[1] for data in statistics.values()}
+    if posterior is not None:
+        widths.add(sum(len(joint.mean) for joint in contents(posterior).q.joints))
+    counts = content["batches"], content["rows"]
+    expect(len(widths) <= 1 and all(type(n) is int and n >= 0 for n in counts), "the stream's size")
+    expect(bool(statistics) == bool(counts[0]), "the number of batches")
+    for (site, _), data in statistics.items():
+        expect_array(data.offset, (len(data.matrix),), what := f"the statistics of '{site}'")
+        expect_array(data.matrix, (len(data.offset), *widths), what)
+        expect(math.isfinite(data.count + data.constant + data.discarded) and data.count >= 0, what)
+    if content["centre"] is not None:
+        expect_array(content["centre"], tuple(widths), "the prior's centre")
+    return Stream(statistics, content["centre"], posterior, *counts, content.get("probes", {}))

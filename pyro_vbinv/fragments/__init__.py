@@ -3,7 +3,17 @@
 They know no matrix. Importing a rule's file registers its builders.
 """
 
-from . import _chain, _exponential, _families, _field, _half_cauchy, _image, _normal, _poisson
+from . import (
+    _bounded,
+    _chain,
+    _exponential,
+    _families,
+    _field,
+    _half_cauchy,
+    _image,
+    _normal,
+    _poisson,
+)
 from ._abilities import (
     Augmented,
     Bilinear,

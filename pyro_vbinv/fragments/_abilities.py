@@ -58,6 +58,11 @@ class Augmented(Fragment):
 class FreeFormPrior(Fragment):
     """A prior on a positive site that `terms` cannot state. The site's q is then tabulated."""
 
+    @property
+    def variable(self) -> str:
+        """The site of which it is a function; by default its own."""
+        return self.site
+
     @abstractmethod
     def log_prior(self, q: Beliefs, values: Tensor) -> Tensor:
         """The log density at each of `values`, (count, elements), with all else averaged."""

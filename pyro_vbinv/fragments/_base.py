@@ -45,8 +45,8 @@ class Traits:
             wide, and extrapolation waits until the fit has settled.
         has_saddles: An extrapolation that no exact bound checks may run to a saddle.
         has_mode: Maximising over its own site gives something of use.
-        ignores_level: Adding a constant to its site changes nothing, so the start and the
-            stopping rule leave that constant out.
+        ignores_level: Adding a constant to its site changes nothing, so the start takes its
+            scale from the data without that constant.
         least_tolerance: The least default `tol` of a fit that it is part of.
     """
 

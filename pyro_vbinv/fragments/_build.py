@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from pyro.distributions import Unit
+
 from ..tracing import Site, Symbolic, site_parameters
 from ._base import Fragment
 from ._density import Density
+from ._power import PowerFactor
 from ._quadrature import likelihood
 from ._registry import registered
 
@@ -15,8 +18,10 @@ def build(site: Site) -> list[Fragment]:
     """The fragments whose product is the site's density."""
     d = site.distribution
     symbols = [v for v in (site.value, *site_parameters(d).values()) if isinstance(v, Symbolic)]
-    if not symbols:
-        made: Any = Density(site)
+    if isinstance(d, Unit):
+        made: Any = PowerFactor(site, [], site.constant(d.log_factor))
+    elif not symbols:
+        made = Density(site)
     elif site.is_hyperparameter:
         made = (registered(d, hyperprior=True) or Density)(site)
     elif any(symbol.linear for symbol in symbols):

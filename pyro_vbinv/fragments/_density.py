@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ..tracing import Site, Symbolic, site_parameters, widen
+from ..tracing import Site, Symbolic, site_parameters, widen, widened
 from ._abilities import FreeFormPrior
 from ._base import Traits
 from ._beliefs import Beliefs
-from ._rebuild import arguments, log_density, widened
+from ._rebuild import arguments, log_density
 
 
 class Density(FreeFormPrior):

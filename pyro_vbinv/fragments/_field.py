@@ -7,8 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
+
 from ..distributions import MarkovField
-from ..operators import fixed_noise
+from ..operators import fixed_noise, rms
 from ..tracing import Site, Symbolic
 from ._base import Fragment
 from ._build import build
@@ -39,7 +41,14 @@ def _build(site: Site) -> Sequence[Fragment]:
     surplus = float(operator.shape[0] - field.exponent)
     correction = PowerFactor(whole, [(surplus, whole.scale(field.scale), 0)])
     correction.improper = _signature(field)
+    correction.traits = replace(correction.traits, ignores_level=_ignores_level(field))
     return [*fragments, correction]
+
+
+def _ignores_level(field: MarkovField) -> bool:
+    noise = fixed_noise(1, field.operator.shape[1])
+    rough, flat = field.operator.matvec(torch.cat([noise, torch.ones_like(noise)]))
+    return not field.nonnegative and rms(flat) < 1e-12 * rms(rough)
 
 
 def _signature(field: MarkovField) -> str:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
-from torch.distributions import Distribution, Transform
 
-from ..tracing import Site, widen
+from ..tracing import Site
 
 
 def arguments(site: Site) -> dict[str, Any]:
@@ -41,17 +39,3 @@ def log_density(site: Site, names: list[str], **fixed: Any) -> Callable[..., Ten
             raise refusal from error
 
     return evaluate
-
-
-def widened(part: Any) -> Any:
-    """A float64 copy of a distribution with constant parameters, that validates nothing."""
-    if isinstance(part, Tensor):
-        return widen(part).clone()
-    if isinstance(part, list):
-        return [widened(item) for item in part]
-    if not isinstance(part, Distribution | Transform):
-        return part
-    twin = copy.copy(part)
-    vars(twin).update({k: widened(v) for k, v in vars(part).items() if k != "_inv"})
-    vars(twin)["_validate_args"] = False
-    return twin

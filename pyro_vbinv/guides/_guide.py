@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -13,17 +12,30 @@ from pyro import poutine
 from pyro.infer.autoguide import AutoGuide
 from torch import Tensor
 
-from ..engine import Fit, FitWarning, Options, Workspace, advance
+from ..engine import Fit, Options, RunOptions, run_fit, warn
 from ..fragments import Point
 from ..operators import broadcast_shapes
-from ..posterior import Approximation, Elementwise, as_start, stand_in
+from ..posterior import Approximation, Elementwise, as_start
 from ..solvers import Solver, as_solver
-from ..tracing import unvalidated
+from ..tracing import Reading, unvalidated
 from ._explain import explain
+from ._svi import param_capture, withhold
+from ._workspace import Shown, Workspace
+
+_UNFITTED = (
+    "The guide has not been fitted, so it was fitted now to the arguments of this call. Fit it to "
+    "your data with vb.CAVI(model, guide).run(...)."
+)
+_NEW_DATA = (
+    "SVI passed other data than in its last step, and the guide now fits those alone. For "
+    "minibatches use vb.OnlineCAVI, or pass all the data in every step."
+)
 
 
 class AutoConjugate(AutoGuide):
     """A guide that reads the model and assembles closed-form updates for it. Fit it with `CAVI`.
+
+    Under `SVI` the first step makes the same fit. The guide can be copied and pickled.
 
     Example:
         >>> guide = AutoConjugate(model)
@@ -36,7 +48,8 @@ class AutoConjugate(AutoGuide):
         collapsed: Integrate the mixing variables of marginal-form priors and noise models out.
             Error bars are then closer to exact, and the fit somewhat slower.
         point_estimate: Sites to maximise over in place of giving them a q.
-        init: Starting means by site name, or a `Posterior` from which to warm-start.
+        init: Starting means by site name, or a `Posterior`. The guide then samples from that
+            posterior until it is fitted again, and such a fit starts from it.
         factorize: Give each Gaussian site a q of its own. By default they share one.
         bounds: `{site: (low, high)}`, box constraints on a Gaussian site's mean.
         truncation: How to approximate q(x) for non-negative unknowns: `"ep"` (expectation
@@ -66,39 +79,66 @@ class AutoConjugate(AutoGuide):
         options = Options(
             as_solver(solver),
             collapsed,
-            points,
+            Reading(points),
             factorize,
             as_start(init),
             bounds or {},
             truncation,
         )
         self._workspace = Workspace(model, options)
-        self._cached: tuple[Any, Approximation] | None = None
+        self._stepped: str | None = None  # the data of the last step of SVI
+
+    @property
+    def model(self) -> Any:
+        return self._workspace.model
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pyro's own would take the model from the original."""
+        return {**vars(self), "_model": None, "master": None}
+
+    def _linked_workspace(self) -> Workspace:
+        if self.master is not None and (master := self.master()) is not None:
+            self._workspace.whole = master.model
+        return self._workspace
 
     def _fit_for(self, args: Any, kwargs: Any) -> Fit:
         """Without arguments, whichever fit is under way."""
-        fit = self._workspace.fit
-        return fit if fit and not (args or kwargs) else self._workspace.prepare(args, kwargs, False)
+        fit = (workspace := self._linked_workspace()).fit
+        return fit if fit and not (args or kwargs) else workspace.prepare(args, kwargs, False)
 
-    def _approximation(self, args: Any, kwargs: Any) -> tuple[Fit, Approximation]:
-        fit = self._workspace.fit
-        if fit is None or not fit.started:
-            fit = self._fit_for(args, kwargs)
-            advance(fit, accelerate=False)
-            warnings.warn(
-                "The guide has not been fitted, and shows its first sweep. Fit it with "
-                "vb.CAVI(model, guide).run(...).",
-                FitWarning,
-                stacklevel=3,
-            )
-        if self._cached is None or self._cached[0] is not fit.q:
-            self._cached = fit.q, Approximation.of(fit.graph, fit.q)
-        return fit, self._cached[1]
+    def _step_of_svi(self, capture: Any, args: Any, kwargs: Any) -> None:
+        """The first step on any data makes the whole fit."""
+        fit = self._linked_workspace().prepare(args, kwargs, reread=False)
+        if self._stepped not in (None, fit.data):
+            warn([_NEW_DATA])
+        self._stepped = fit.data
+        if not fit.finished:
+            warn(run_fit(fit, RunOptions(progress=False)))
+        withhold(capture, {name for name, site in fit.graph.latents.items() if site.is_param})
+
+    def _shown(self, args: Any, kwargs: Any) -> Shown:
+        if (shown := self._linked_workspace().shown(args, kwargs)) is None:
+            notes = run_fit(self._fit_for(args, kwargs), RunOptions(progress=False))
+            warn([_UNFITTED, *notes])
+            return self._shown(args, kwargs)
+        return shown
+
+    def _q(self, args: Any, kwargs: Any) -> Approximation:
+        """For marginals, a loaded posterior needs no run of the model."""
+        workspace = self._workspace
+        untouched = workspace.fit is None and not workspace.is_copy and not (args or kwargs)
+        if untouched and isinstance(workspace.options.init, Approximation):
+            return workspace.options.init
+        return self._shown(args, kwargs).q
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        """Sample every latent site from the fitted q. The arguments matter only before a fit."""
-        fit, q = self._approximation(args, kwargs)
-        latents = {name: fit.graph.latents[name] for name in q.sampled}
+        """Sample every latent site from the fitted q.
+
+        The arguments matter only before a fit, and in a step of `SVI`, which fits to them.
+        """
+        if (capture := param_capture()) is not None:
+            self._step_of_svi(capture, args, kwargs)
+        q, layout, _ = self._shown(args, kwargs)
         values = {}
         for i, joint in enumerate(q.joints):
             if joint.factory is None:
@@ -107,27 +147,26 @@ class AutoConjugate(AutoGuide):
                 name = f"_{self._pyro_name}_gaussian_{i}"
                 whole = pyro.sample(name, joint.whole(), infer={"is_auxiliary": True})
             values.update({name: whole[..., part] for name, part in joint.parts.items()})
-        frames = {frame.name: frame for latent in latents.values() for frame in latent.frames}
-        plates = {name: pyro.plate(name, f.size, dim=f.dim) for name, f in frames.items()}
+        plates = dict(getattr(self.master and self.master(), "plates", {}))  # a list makes its own
         result = {}
-        for name, latent in latents.items():
-            like, marginal = (
-                stand_in(latent.shape, latent.dtype, latent.device),
-                q.marginals.get(name),
-            )
+        for name, (event_dim, frames, like) in layout.sites.items():
+            marginal = q.marginals.get(name)
             if marginal is None or isinstance(marginal, Point):
                 flat = marginal.value if marginal else values.get(name, like.flatten())
                 # Outer plates' dimensions end in ones, which the site's own batch takes over.
-                shape = broadcast_shapes(flat.shape[:-1] + (1,) * latent.event_dim, latent.shape)
-                fn = dist.Delta(flat.reshape(shape).to(like, copy=True), event_dim=latent.event_dim)
+                shape = broadcast_shapes(flat.shape[:-1] + (1,) * event_dim, like.shape)
+                fn = dist.Delta(flat.reshape(shape).to(like, copy=True), event_dim=event_dim)
             else:
-                fn = Elementwise(marginal, like).to_event(latent.event_dim)
+                fn = Elementwise(marginal, like).to_event(event_dim)
+            for frame in frames:
+                if frame.name not in plates:
+                    plates[frame.name] = pyro.plate(frame.name, frame.size, dim=frame.dim)
             with ExitStack() as stack:
-                for frame in latent.frames:
+                for frame in frames:
                     stack.enter_context(plates[frame.name])
                 result[name] = pyro.sample(name, fn)
-        if fit.graph.missing:  # values left out by obs_mask follow the model given the rest
-            with poutine.block(expose=list(fit.graph.missing)), unvalidated():
+        if layout.missing and self.model is not None:
+            with poutine.block(expose=layout.missing), unvalidated():
                 poutine.condition(self.model, result)(*args, **kwargs)
         return result
 
@@ -139,7 +178,7 @@ class AutoConjugate(AutoGuide):
         """Each latent site's marginal quantiles, stacked along a new first dimension."""
         if not all(0 < level < 1 for level in quantiles):
             raise ValueError(f"quantiles must lie between 0 and 1; got {quantiles}.")
-        q = self._approximation(args, kwargs)[1]
+        q = self._q(args, kwargs)
         return {name: q.shaped(name, q.quantiles(name, quantiles)) for name in q.sampled}
 
     def explain(self, *args: Any, **kwargs: Any) -> str:
@@ -156,6 +195,9 @@ def workspace_of(guide: AutoConjugate, model: Callable[..., Any] | None = None) 
     """Where the guide keeps its fit. Refuses a guide that is not ours, or not `model`'s."""
     if not isinstance(guide, AutoConjugate):
         raise TypeError(f"guide must be a vb.AutoConjugate; got {type(guide).__name__}.")
-    if model is not None and guide.model != model:
-        raise ValueError("guide was made for another model; pass vb.AutoConjugate(model).")
-    return guide._workspace
+    workspace = guide._linked_workspace()
+    if model is not None and workspace.model != model:
+        if not workspace.is_copy or workspace.fit is not None:
+            raise ValueError("guide was made for another model; pass vb.AutoConjugate(model).")
+        workspace.model = model  # copying has made another object of it, or lost it
+    return workspace

@@ -21,8 +21,9 @@ from ..engine import (
     read,
 )
 from ..fragments import Augmented, Grid, Point
+from ..operators import ordinary_tensors
 from ..solvers import SingularError, Solver, as_solver
-from ..tracing import NotConjugateError
+from ..tracing import ModelCall, NotConjugateError, Reading
 from ._kernel import Kernel, Values
 
 
@@ -39,52 +40,51 @@ class Gibbs(Kernel):
     """
 
     def __init__(self, model: Callable[..., Any], *, solver: str | Solver = "auto") -> None:
-        super().__init__(model)
+        super().__init__(model, solver=solver)
         chosen = as_solver(solver)
         if chosen is not None and chosen.approximate:
             raise ValueError(f'solver="{chosen.name}" is approximate; Gibbs needs an exact one.')
-        self._options = Options(chosen, point_unknowns=True)
+        self._options = Options(
+            chosen, reading=Reading(learn_params=False, boxes=False), point_unknowns=True
+        )
 
+    @ordinary_tensors()
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        fit = read(self.model, args, kwargs, self._options)[1]
-        graph = fit.graph
-        _check(graph)
-        self._params = {
-            n: site.value.flatten() for n, site in graph.latents.items() if site.is_param
-        }
-        self._graph, self._q = graph, fit.q
+        fit = read(ModelCall(self.model, args, kwargs), self._options)[1]
+        _check(fit.graph)
+        self._graph, self._q = fit.graph, fit.q
         self._draw_gaussians()
-        self._begin(graph, self._values())
+        assert fit.verifier is not None
+        fit.verifier.near(self._graph, self._q)
+        self._begin(self._graph, self._values())
 
     def _values(self) -> Values:
         return {name: self._graph.mean_of(name, self._q) for name in self._graph.latents}
 
     def _move_to(self, flat: Values) -> None:
-        self._q = replace(at_values(self._graph, {**flat, **self._params}), draws=self._q.draws)
+        self._q = replace(at_values(self._graph, flat), draws=self._q.draws)
 
     def _transition(self) -> Values:
         graph = self._graph
-        scales = [name for name in graph.scales if name not in self._params]
-        for name in scales:
+        for name in graph.scales:
             if _can_collapse(graph, name):
                 self._slice(name)
         draws = {f: f.draw_auxiliary(self._q) for f in graph.fragments if isinstance(f, Augmented)}
         self._q = replace(self._q, draws=draws)
-        for name in scales:
+        for name in graph.scales:
             self._draw_scale(name)
         self._draw_gaussians()
         return self._values()
 
     def _draw_gaussians(self) -> None:
         for i, block in enumerate(self._graph.blocks):
-            if self._params.keys().isdisjoint(block.parts):
-                messages = collect(block.owners.values(), self._q)
-                try:
-                    covariance = block.choice.plan.factor([messages[r].weight for r in block.rows])
-                except SingularError as error:
-                    raise block.unidentified(error) from None
-                mean = exact_mean(block, self._q, self._q.gaussians[i], covariance, messages)
-                self._q = self._q.with_gaussian(i, block.at(mean + covariance.sample(1)[0]))
+            messages = collect(block.owners.values(), self._q)
+            try:
+                covariance = block.choice.plan.factor([messages[r].weight for r in block.rows])
+            except SingularError as error:
+                raise block.unidentified(error) from None
+            mean = exact_mean(block, self._q, self._q.gaussians[i], covariance, messages)
+            self._q = self._q.with_gaussian(i, block.at(mean + covariance.sample(1)[0]))
 
     def _draw_scale(self, name: str) -> None:
         law = conditional(self._graph, name, self._q)
@@ -130,7 +130,7 @@ def _can_collapse(graph: FactorGraph, name: str) -> bool:
 
 
 def _check(graph: FactorGraph) -> None:
-    causes = {n: "it is a shape parameter" for n in graph.shapes if not graph.latents[n].is_param}
+    causes = dict.fromkeys(graph.shapes, "it is a shape parameter")
     for block in graph.blocks:
         if block.constraint.holds_mean:
             causes[next(iter(block.parts))] = "it is truncated"

@@ -90,7 +90,7 @@ class GuidedNUTS(Kernel):
 
     def __init__(self, model: Callable[..., Any], guide: AutoConjugate, **options: Any) -> None:
         workspace_of(guide, model)
-        super().__init__(model)
+        super().__init__(model, guide, **options)
         self.guide = guide
         self._nuts = NUTS(potential_fn=self._potential, **{"adapt_mass_matrix": False, **options})
 

@@ -44,7 +44,7 @@ class IndependenceMH(Kernel):
 
     def __init__(self, model: Callable[..., Any], guide: AutoConjugate) -> None:
         workspace_of(guide, model)
-        super().__init__(model)
+        super().__init__(model, guide)
         self.guide, self._accepted, self._warmup = guide, [], 0  # type: ignore[var-annotated]
 
     @property
@@ -77,8 +77,8 @@ class IndependenceMH(Kernel):
             "acc. rate": f"{sum(self._accepted[-100:]) / max(len(self._accepted[-100:]), 1):.2f}"
         }
 
-    def diagnostics(self) -> dict[str, float]:
-        return {"acceptance rate": self.acceptance_rate}
+    def diagnostics(self) -> dict[str, Any]:
+        return {**super().diagnostics(), "acceptance rate": self.acceptance_rate}
 
     def cleanup(self) -> None:
         super().cleanup()

@@ -8,14 +8,12 @@ from typing import Any
 
 import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..engine import FactorGraph, pyro_log_density
-from ..fitting import CAVI
+from ..engine import FactorGraph, RunOptions, run_fit, warn
 from ..guides import AutoConjugate, workspace_of
 from ..posterior import Approximation
-from ..tracing import run_at, unvalidated
+from ..tracing import ModelCall, site_log_density, unvalidated
 
 Values = dict[str, Tensor]
 
@@ -24,35 +22,46 @@ Values = dict[str, Tensor]
 class Target:
     """The user's own model as a log density. Params stay at their values in the store."""
 
-    model: Callable[..., Any]
-    args: Any
-    kwargs: Any
+    call: ModelCall
     graph: FactorGraph
 
     def __call__(self, flat: Mapping[str, Tensor]) -> Tensor:
-        latents, missing = self.graph.latents, self.graph.missing
+        graph, latents = self.graph, self.graph.latents
         values = {
             name: value.reshape(latents[name].shape).to(latents[name].device, latents[name].dtype)
             for name, value in flat.items()
         }
-        trace = run_at(self.model, self.args, self.kwargs, {**missing, **values})
+        nodes = self.call.run({**graph.given, **values}).nodes
+        sites = dict.fromkeys(f.site for f in graph.fragments if f.site in nodes)
         with unvalidated():
-            parts = [
-                pyro_log_density(node).sum(dtype=torch.float64).cpu()
-                for name, node in trace.nodes.items()
-                if node["type"] == "sample" and name not in missing and not site_is_subsample(node)
-            ]
-        return sum(parts[1:], parts[0])
+            parts = [site_log_density(nodes[name]) for name in sites]
+            for name, site in graph.padding.items():
+                parts.append(site.distribution.log_prob(values[name].cpu()) * site.count)
+        return torch.stack([part.sum(dtype=torch.float64).cpu() for part in parts]).sum()
 
 
 class Kernel(MCMCKernel):
     """Exchanges values with `pyro.infer.MCMC` in the model's own space."""
 
-    def __init__(self, model: Callable[..., Any]) -> None:
+    def __init__(self, model: Callable[..., Any], *arguments: Any, **options: Any) -> None:
+        """The other arguments are the subclass's own, from which a copy is made anew."""
         super().__init__()
+        self._recipe = arguments, options
         self.model, self.transforms = model, {}  # type: ignore[var-annotated]
         self._initial: Values | None = None
         self._last: Values | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What `setup` builds holds closures, and is left out."""
+        return {"model": self.model, "recipe": self._recipe, "initial": self._initial}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        arguments, options = state["recipe"]
+        type(self).__init__(self, state["model"], *arguments, **options)
+        self._initial = state["initial"]
+
+    def diagnostics(self) -> dict[str, Any]:
+        return {"divergences": []}  # ArviZ asks every kernel for these
 
     @property
     def initial_params(self) -> Values | None:
@@ -94,12 +103,11 @@ def fitted(guide: AutoConjugate, args: Any, kwargs: Any) -> tuple[Target, Approx
     workspace = workspace_of(guide)
     fit = workspace.prepare(args, kwargs, reread=False)
     if not fit.started:
-        CAVI(guide.model, guide, progress=False).run(*args, **kwargs)
-        fit = workspace.prepare(args, kwargs, reread=False)
+        warn(run_fit(fit, RunOptions(progress=False)))
     q = Approximation.of(fit.graph, fit.q)
     if points := [name for name in q.sampled if fit.graph.is_point(name)]:
         raise ValueError(
             f"The guide has only point estimates of {points}, which cannot lead a sampler. Make "
             "it without point_estimate=."
         )
-    return Target(guide.model, args, kwargs, fit.graph), q
+    return Target(workspace.call(args, kwargs), fit.graph), q

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import distributions as vd
-from ..operators import LinearOperator, as_tensor, fixed_noise, rms
+from ..operators import LinearOperator, as_tensor, fixed_noise, rms, seen_in
 
 Family = Callable[[Tensor, Tensor], Any]
 
@@ -83,6 +83,8 @@ class Data(NamedTuple):
         used = None if mask is None else as_tensor(mask, "mask") != 0
         if used is not None and used.shape != values.shape:
             raise ValueError(f"mask has shape {tuple(used.shape)}, the data {tuple(values.shape)}.")
+        if (seen := seen_in(y)) is not None:
+            used = seen if used is None else used & seen
         if channels and values.shape[-len(shape) :] != shape and values.shape[:-1] == shape:
             values, used = values.movedim(-1, 0), None if used is None else used.movedim(-1, 0)
         if (values.shape[-len(shape) :] if channels else values.shape) != shape:
@@ -94,7 +96,7 @@ class Data(NamedTuple):
         if not values.isfinite().all():
             raise ValueError(
                 "The data at site 'y' contain NaN or infinity. If those entries are missing, "
-                "pass mask=y.isfinite() beside the data."
+                "pass mask=torch.as_tensor(y).isfinite() beside the data."
             )
         return cls(values, used, y is not None)
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators import LinearOperator, as_constant, as_pairs, as_tensor, is_complex
+from ..operators import LinearOperator, as_constant, as_pairs, as_tensor, is_complex, seen_in
 from ._common import Data, trailing
 
 _MOST_CHANNELS = 4
@@ -172,8 +172,8 @@ def read_picture(
     shape = torch.Size(expected or ()) if values is None else values.shape
     axis = _channel_axis(tuple(shape), expected, psf, None if paired else channel_axis)
     used = None if mask is None else _read_mask(mask, shape, -1 if paired else axis)
-    if isinstance(y, np.ma.MaskedArray) and not paired:
-        seen = torch.from_numpy(~np.ma.getmaskarray(y))
+    if (seen := seen_in(y)) is not None:
+        seen = seen[..., None].expand(shape) if is_complex(y) else seen
         used = seen if used is None else used & seen if used.shape == shape else used
     data = Data.of(values, used, tuple(shape))
     if not data.values.numel() or (data.mask is not None and not data.mask.any()):

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..operators import DCT, Haar, as_operator, as_tensor
+from ..operators import DCT, Haar, LinearOperator, as_operator, as_tensor
 from ._common import VAGUE, Data, Family, family, gain, magnitude, positive, scale_site, trailing
 
 
 class SparseRegression:
     """y = intercept + X β + noise, with a shrinkage prior on β (Law and Zankin).
 
-    Call it as `model(X, y, mask=None)`; `y=None` predicts. Sites: `"beta"`, `"intercept"`, and
+    Call it as `model(X, y, mask=None)`; `X` may be sparse, and `y=None` predicts.
+    Sites: `"beta"`, `"intercept"`, and
     `"noise"` and `"scale"` unless they are given. Default priors are 1e5 times wider than the
     data's scale. One scale serves all columns, so give them comparable units.
 
@@ -43,24 +46,35 @@ class SparseRegression:
         self._intercept = intercept
 
     def __call__(self, X: Any, y: Any = None, mask: Any = None) -> Tensor:
-        X = as_tensor(X, "X").detach()
-        if X.dim() != 2 or not X.shape[1] or not X.isfinite().all():
-            raise ValueError(
-                f"X must be a matrix of rows by columns without NaN or infinity; its shape is "
-                f"{tuple(X.shape)}. Drop or impute incomplete rows."
-            )
-        data = Data.of(y, mask, (len(X),))
-        X = X.to(torch.promote_types(X.dtype, data.values.dtype))
-        size = magnitude(data.values, 1).to(X)
+        entries, design = _design(X)
+        rows, columns = entries.shape if design is None else design.shape
+        data = Data.of(y, mask, (rows,))
+        entries = entries.to(torch.promote_types(entries.dtype, data.values.dtype))
+        size = magnitude(data.values, 1).to(entries)
         noise = scale_site("noise", self._noise, size)
-        scale = scale_site("scale", self._scale, size / magnitude(X, 2))
-        beta = pyro.sample(
-            "beta", self._prior(X.new_zeros(X.shape[1]), scale[..., None]).to_event(1)
-        )
-        mean = beta.to(X.dtype) @ X.T
+        scale = scale_site("scale", self._scale, size / magnitude(entries, entries.dim()))
+        prior = self._prior(entries.new_zeros(columns), scale[..., None])
+        beta = pyro.sample("beta", prior.to_event(1)).to(entries)
+        mean = beta @ entries.T if design is None else design @ beta
         if self._intercept:
             mean = mean + pyro.sample("intercept", dist.Normal(0 * size, VAGUE * size))[..., None]
         return data.observe(self._likelihood(mean, noise[..., None]))
+
+
+def _design(X: Any) -> tuple[Tensor, LinearOperator | None]:
+    """A dense matrix; or a sparse one's stored entries, and the matrix as an operator."""
+    if sp.issparse(X) or (isinstance(X, Tensor) and X.layout != torch.strided):
+        operator = as_operator(X)
+        single = X.dtype in (np.float32, torch.float32)
+        entries = torch.from_numpy(operator.explicit_matrix().data)
+        return entries.float() if single else entries, operator
+    X = as_tensor(X, "X").detach()
+    if X.dim() != 2 or not X.shape[1] or not X.isfinite().all():
+        raise ValueError(
+            f"X must be a matrix of rows by columns without NaN or infinity; its shape is "
+            f"{tuple(X.shape)}. Drop or impute incomplete rows."
+        )
+    return X, None
 
 
 class SparseInversion:

@@ -13,13 +13,15 @@ from ._arrays import (
     fixed_noise,
     from_pairs,
     is_complex,
+    ordinary_tensors,
     rms,
+    seen_in,
     to_dense,
 )
 from ._base import Adjoint, LinearOperator, Product, is_dense
 from ._binning import Binning
 from ._convolution import Convolution, GaussianBlur
-from ._description import describe, restore
+from ._description import describe, described_shape, restore
 from ._differences import Differences, Embedding
 from ._fourier import Fourier
 from ._magnetometer import Magnetometer

@@ -21,6 +21,7 @@ from ._arrays import (
     fixed_noise,
     from_pairs,
     is_complex,
+    ordinary_tensors,
 )
 from ._base import LinearOperator
 from ._matrices import Matrix
@@ -28,6 +29,11 @@ from ._matrices import Matrix
 Function = Callable[[Tensor], Any]
 _COMPLEX = (torch.complex128, torch.complex64)
 _RESULT = "The function's result"
+_FACTORS = (2.0**-30, -(2.0**-30), 2.0**20, 2.0**60, -(2.0**60))  # powers of two round nothing
+_LINEAR_REMEDY = (
+    "Move any constant offset out of the function and into the model; drop any clipping, and mask "
+    "the data that were clipped."
+)
 
 
 class FunctionOperator(LinearOperator):
@@ -52,6 +58,7 @@ class FunctionOperator(LinearOperator):
     def matvec(self, x: Tensor) -> Tensor:
         return self._each(self.function, x, self.input_shape)
 
+    @ordinary_tensors()
     def rmatvec(self, y: Tensor) -> Tensor:
         if self.adjoint is not None:
             return self._each(self.adjoint, y, self.output_shape)
@@ -112,9 +119,9 @@ def _from_function(
     images = operator.matvec(torch.stack([x[0], x[1], 2 * x[0] - 3 * x[1]]))
     if not (images[2] - 2 * images[0] + 3 * images[1]).norm() <= 1e-4 * images.norm():
         raise ValueError(
-            "A is not linear: A(2u − 3v) differs from 2A(u) − 3A(v). Move any constant offset "
-            "out of the function and into the model."
+            f"A is not linear: A(2u − 3v) differs from 2A(u) − 3A(v). {_LINEAR_REMEDY}"
         )
+    _check_scaling(operator, x[0], images[0])
     try:
         back = operator.rmatvec(y)
     except (RuntimeError, TypeError) as error:
@@ -128,6 +135,18 @@ def _from_function(
             "or leave it out if A is written in torch."
         )
     return operator
+
+
+def _check_scaling(operator: FunctionOperator, x: Tensor, image: Tensor) -> None:
+    """Saturation shows only in large inputs, and an offset or a threshold only in small ones."""
+    size, limits = float(image.abs().max()), torch.finfo(operator.dtype)
+    for factor in _FACTORS:
+        if size and not 1e6 * limits.tiny < size * abs(factor) < 1e-6 * limits.max:
+            continue
+        if not (operator.matvec(factor * x[None])[0] / factor - image).abs().max() <= 1e-3 * size:
+            raise ValueError(
+                f"A is not linear: A(c u) differs from c A(u) at c = {factor:.0e}. {_LINEAR_REMEDY}"
+            )
 
 
 def matrix_entries(matrix: Any, name: str) -> Any:
@@ -163,7 +182,7 @@ def as_operator(
             vector, or a PyLops operator's `dims`.
         output_shape: The shape of `A @ x`.
         adjoint: The adjoint of a function; by default found by autograd. Linearity and the
-            adjoint are checked on random vectors.
+            adjoint are checked on random vectors, large and small.
     """
     inputs = None if input_shape is None else as_shape(input_shape, "input_shape")
     outputs = None if output_shape is None else as_shape(output_shape, "output_shape")

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from ._arrays import to_dense
 from ._base import LinearOperator, Product, is_dense, union
-from ._matrices import Identity, Selection
+from ._matrices import Identity, Matrix, Selection
+
+_MOST_LEAVES, _MOST_ENTRIES = 48, 2e6
 
 
 class Scaled(LinearOperator):
@@ -21,6 +23,7 @@ class Scaled(LinearOperator):
     def __init__(self, inner: LinearOperator, factor: Tensor) -> None:
         super().__init__(inner.input_shape, inner.output_shape)
         self.inner, self.factor, self.is_complex = inner, factor, inner.is_complex
+        self._leaves = inner._leaves
         self.has_exact_diagonal = inner.has_exact_diagonal
 
     def matvec(self, x: Tensor) -> Tensor:
@@ -54,7 +57,7 @@ class Scaled(LinearOperator):
 class Sum(LinearOperator):
     def __init__(self, terms: Sequence[LinearOperator]) -> None:
         super().__init__(terms[0].input_shape, terms[0].output_shape)
-        self.terms = list(terms)
+        self.terms, self._leaves = list(terms), sum(term._leaves for term in terms)
 
     def matvec(self, x: Tensor) -> Tensor:
         return sum((term.matvec(x) for term in self.terms[1:]), self.terms[0].matvec(x))
@@ -122,6 +125,21 @@ def compact(values: Tensor) -> Tensor:
     return flat[0] if len(flat) and bool((flat == flat[0]).all()) else flat
 
 
+def _condensed(operator: LinearOperator) -> LinearOperator:
+    """A deep expression as its matrix, if that is small.
+
+    A loop that reads its own last result twice, as `out[i] += v` does, doubles the expression in
+    each round.
+    """
+    if operator._leaves <= _MOST_LEAVES or operator.estimate_nonzeros() > _MOST_ENTRIES:
+        return operator
+    entries = sp.csr_matrix(operator.explicit_matrix(), copy=True)
+    entries.eliminate_zeros()
+    return Matrix(
+        entries, max(operator.input_shape, operator.input_grid(), key=len), operator.output_shape
+    )
+
+
 def scale(operator: LinearOperator, factor: Tensor) -> LinearOperator:
     """Scale the rows, merging with an earlier scaling."""
     factor = compact(factor)
@@ -142,7 +160,7 @@ def compose(outer: LinearOperator, inner: LinearOperator) -> LinearOperator:
     if isinstance(outer, Selection) and isinstance(inner, Selection):
         index = torch.where(outer.index >= 0, inner.index[outer.index], -1)
         return select(index, inner.input_shape)
-    return Product(outer, inner)
+    return _condensed(Product(outer, inner))
 
 
 def select(index: Tensor, input_shape: tuple[int, ...]) -> LinearOperator:
@@ -156,7 +174,7 @@ def select(index: Tensor, input_shape: tuple[int, ...]) -> LinearOperator:
 def add(terms: Sequence[LinearOperator]) -> LinearOperator:
     """The sum, with nested sums opened."""
     flat = [part for term in terms for part in (term.terms if isinstance(term, Sum) else [term])]
-    return flat[0] if len(flat) == 1 else Sum(flat)
+    return flat[0] if len(flat) == 1 else _condensed(Sum(flat))
 
 
 def batch(operator: LinearOperator, count: int) -> LinearOperator:

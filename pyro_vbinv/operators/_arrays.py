@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import operator
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ def as_tensor(data: Any, name: str) -> Tensor:
         if data.is_complex():
             raise ValueError(f"{name} is complex; {_COMPLEX_REMEDY}.")
         return data if data.is_floating_point() else data.to(FLOAT)
+    if sp.issparse(data):
+        raise ValueError(f"{name} is a sparse matrix; wrap it with vb.operators.as_operator.")
     try:
         array = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
         if array.dtype.kind == "c":
@@ -121,3 +124,16 @@ def check_count(name: str, value: int, least: int = 1) -> None:
     """Refuse an option that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+
+
+def seen_in(data: Any) -> Tensor | None:
+    """True where a NumPy masked array is not masked; None for other data."""
+    masked = isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data)
+    return torch.from_numpy(~np.ma.getmaskarray(data)) if masked else None
+
+
+@contextmanager
+def ordinary_tensors() -> Iterator[None]:
+    """Record no gradients, but leave any inference mode: some updates use autograd inside."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield

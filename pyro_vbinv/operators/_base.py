@@ -38,6 +38,7 @@ class LinearOperator(ABC):
 
     is_complex = False
     has_exact_diagonal = False
+    _leaves = 1  # how many operators one application of it applies
     _copies_entries = False  # each row is one entry of the input, or zero
 
     def __init__(self, input_shape: tuple[int, ...], output_shape: tuple[int, ...]) -> None:
@@ -140,7 +141,7 @@ def is_dense(operator: LinearOperator) -> bool:
 class Adjoint(LinearOperator):
     def __init__(self, inner: LinearOperator) -> None:
         super().__init__(inner.output_shape, inner.input_shape)
-        self.inner, self.is_complex = inner, inner.is_complex
+        self.inner, self.is_complex, self._leaves = inner, inner.is_complex, inner._leaves
 
     def matvec(self, x: Tensor) -> Tensor:
         return self.inner.rmatvec(x)
@@ -158,7 +159,7 @@ class Adjoint(LinearOperator):
 class Product(LinearOperator):
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         super().__init__(inner.input_shape, outer.output_shape)
-        self.outer, self.inner = outer, inner
+        self.outer, self.inner, self._leaves = outer, inner, outer._leaves + inner._leaves
         self.is_complex = outer.is_complex and inner.is_complex
         self.has_exact_diagonal = outer._copies_entries and inner.has_exact_diagonal
 

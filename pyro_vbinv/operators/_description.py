@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import scipy.sparse as sp
 import torch
 
 from ._algebra import Batched, Scaled, Sum
-from ._arrays import from_pairs
+from ._arrays import FLOAT, from_pairs
 from ._base import Adjoint, LinearOperator, Product
 from ._convolution import Convolution
 from ._differences import Differences
@@ -96,3 +98,56 @@ def restore(description: list[Any]) -> LinearOperator:
         "matrix": lambda entry: Matrix(_restore_matrix(entry)),
     }
     return builders[kind](*args)
+
+
+def described_shape(description: Any, most: int) -> tuple[int, int]:
+    """The rows and columns of what `restore` would build.
+
+    Raises `ValueError` if its parts disagree, or if any has more than `most` inputs or outputs.
+    """
+
+    def size(shape: Any) -> int:
+        if not all(type(n) is int and n >= 0 for n in shape) or math.prod(shape) > most:
+            raise ValueError(f"an operator claims the shape {shape}")
+        return math.prod(shape)
+
+    def shape(kind: str, *args: Any) -> tuple[int, int]:
+        agrees = True
+        if kind in ("scaled", "batched", "adjoint"):
+            rows, columns = shape(*args[0])
+            if kind == "scaled":
+                agrees = args[1].shape in ((), (rows,)) and bool(args[1].isfinite().all())
+            elif kind == "batched":
+                rows, columns = size([args[1], rows]), size([args[1], columns])
+            else:
+                rows, columns = columns, rows
+        elif kind == "product":
+            (rows, inner), (middle, columns) = shape(*args[0]), shape(*args[1])
+            agrees = inner == middle
+        elif kind == "sum":
+            (rows, columns), *others = (shape(*term) for term in args[0])
+            agrees = all(other == (rows, columns) for other in others)
+        else:
+            for claim in _claims(kind, args):
+                size(claim)
+            leaf = restore([kind, *args])
+            rows, columns = size([leaf.shape[0]]), size([leaf.shape[1]])
+            agrees = bool(leaf.matvec(torch.ones(1, columns, dtype=FLOAT)).isfinite().all())
+        if not agrees:
+            raise ValueError(f"the parts of a {kind} operator disagree")
+        return rows, columns
+
+    return shape(*description)
+
+
+def _claims(kind: str, args: Sequence[Any]) -> list[Any]:
+    """The shapes that a description states in numbers, and that no array of it vouches for."""
+    if kind in ("matrix", "separable"):
+        matrices = args[0] if kind == "separable" else args[:1]
+        return list(zip(*(m["shape"] if isinstance(m, dict) else m.shape for m in matrices)))
+    if kind in ("differences", "partials"):  # an order sets the length of a loop
+        orders = args[1] if kind == "partials" else [args[1]]
+        return [args[0], *([order] * 3 for order in orders)]
+    return (
+        [args[{"identity": 0, "selection": 1, "convolution": 1}[kind]]] if kind != "fourier" else []
+    )

@@ -1,16 +1,17 @@
 """A finished fit: marginals, draws, summaries, diagnostics and files."""
 
 from ._approximation import Approximation, stand_in
-from ._archive import read_archive, write_archive
-from ._boundary import boundary_notes
+from ._archive import from_bytes, read_archive, to_bytes, write_archive
 from ._contents import Contents
 from ._elementwise import Elementwise
 from ._extras import require_extra
-from ._functional import Functional, Prediction
+from ._functional import Functional
 from ._leave_one_out import LeaveOneOut, error_of_sum
 from ._posterior import Posterior, as_start, contents, posterior_of
+from ._prediction import Prediction
 from ._storage import decode_posterior, encode_posterior
 from ._text import Text, table
+from ._validation import expect, expect_array
 
 __all__ = [
     "Approximation",
@@ -22,15 +23,18 @@ __all__ = [
     "Prediction",
     "Text",
     "as_start",
-    "boundary_notes",
     "contents",
     "decode_posterior",
     "encode_posterior",
     "error_of_sum",
+    "expect",
+    "expect_array",
+    "from_bytes",
     "posterior_of",
     "read_archive",
     "require_extra",
     "stand_in",
     "table",
+    "to_bytes",
     "write_archive",
 ]

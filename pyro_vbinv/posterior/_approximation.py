@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,98 +11,12 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..distributions import TruncatedCopula, TruncatedNormal, marginal_normal
-from ..engine import FactorGraph, State, stacked
-from ..fragments import Marginal, Moments
-from ..operators import FLOAT, Identity, Matrix, Selection, squared
-from ..solvers import Covariance, Solver
-from ..tracing import Linear
+from ..engine import FactorGraph, State
+from ..fragments import Marginal, Moments, Point
+from ..operators import FLOAT, Identity, Selection
+from ..tracing import Linear, widen
 from ._elementwise import Elementwise, as_distribution
-
-_EXACT_ENTRIES = 4e7  # rows × unknowns up to which each row gets a solve of its own
-_DRAWS = 400  # used beyond that
-
-
-@contextmanager
-def seeded(seed: int = 0) -> Iterator[None]:
-    """Repeatable draws that leave torch's generator as it was."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        yield
-
-
-@dataclass(eq=False)
-class Joint:
-    """The q of one Gaussian block. `factory` is None for a point estimate."""
-
-    parts: Mapping[str, slice]
-    mean: Tensor
-    location: Tensor
-    truncated: TruncatedNormal | None  # the marginals, if they are not the Gaussian's
-    solver: Solver | None  # None for whichever is cheapest
-    factory: Callable[[], Covariance] | None
-
-    @cached_property
-    def covariance(self) -> Covariance:
-        assert self.factory is not None
-        return self.factory()
-
-    @cached_property
-    def spread(self) -> tuple[Tensor, Tensor]:
-        """The variances before truncation, and their Monte Carlo errors."""
-        if self.factory is None:
-            return torch.zeros_like(self.mean), torch.zeros_like(self.mean)
-        return self.covariance.variance().clamp(min=0), self.covariance.variance_error()
-
-    def marginals(self, part: slice | Tensor = slice(None)) -> Any:
-        """The independent marginals of some entries."""
-        if (t := self.truncated) is not None:
-            return TruncatedNormal(t.loc[part], t.scale[part], t.low[part], t.high[part], False)
-        return dist.Normal(self.location[part], self.spread[0][part].sqrt(), validate_args=False)
-
-    def distribution(self, part: slice | Tensor, like: Tensor) -> Any:
-        """The joint distribution of some entries."""
-
-        def shaped(flat: Tensor) -> Tensor:
-            return flat[part].reshape(like.shape).to(like, copy=True)
-
-        if self.factory is None:
-            return dist.Delta(shaped(self.mean), event_dim=like.dim())
-        normal = marginal_normal(shaped(self.location), self.covariance, part)
-        if (t := self.truncated) is None:
-            return normal
-        loc, scale, low, high = map(shaped, (t.loc, t.scale, t.low, t.high))
-        return TruncatedCopula(normal, TruncatedNormal(loc, scale, low, high, False))
-
-    def whole(self) -> Any:
-        return self.distribution(slice(0, len(self.mean)), self.mean)
-
-    def row_moments(self, rows: Linear) -> Moments:
-        """This block's part of the rows, with the full covariance."""
-        operator = stacked(rows, self.parts, len(self.mean))
-        mean = operator.matvec(self.mean[None])[0]
-        if self.factory is None:
-            return Moments(mean, torch.zeros_like(mean))
-        if operator.estimate_nonzeros() <= len(rows):
-            matrix = operator.to_scipy()
-            if matrix.getnnz(axis=1).max(initial=0) <= 1:
-                return Moments(
-                    mean, Matrix(squared(matrix)).matvec(self.marginals().variance[None])[0]
-                )
-        variance = torch.zeros_like(mean)
-        if self.truncated is None and len(rows) <= max(_DRAWS, _EXACT_ENTRIES / len(self.mean)):
-            step = max(1, 2**22 // max(len(rows), len(self.mean)))
-            for chunk in torch.arange(len(rows)).split(step):
-                units = torch.zeros(len(chunk), len(rows), dtype=FLOAT)
-                units[range(len(chunk)), chunk] = 1
-                a = operator.rmatvec(units)
-                variance[chunk] = torch.linalg.vecdot(self.covariance.solve(a), a)
-        else:
-            with seeded():
-                for _ in range(_DRAWS // 20):
-                    variance += (operator.matvec(self.whole().sample((20,))) - mean).square().sum(0)
-            variance /= _DRAWS
-        return Moments(mean, variance.clamp(min=0))
+from ._joint import Joint, seeded
 
 
 @dataclass(eq=False)
@@ -130,12 +43,24 @@ class Approximation:
         shapes = {name: latent.shape for name, latent in graph.latents.items()}
         derived = {n: d for n, d in graph.derived.items() if d[0].terms.keys() <= shapes.keys()}
         shapes.update({name: shape for name, (_, shape) in derived.items()})
+        shapes.update({name: value.shape for name, value in graph.fixed.items()})
+        fixed = {
+            name: Point(widen(value).to(FLOAT).flatten()) for name, value in graph.fixed.items()
+        }
         like = {name: stand_in(shape, graph.dtype, device) for name, shape in shapes.items()}
         params = frozenset(name for name, latent in graph.latents.items() if latent.is_param)
         affine = {name: rows for name, (rows, _) in derived.items()}
         return cls(
-            like, params, q.marginals, joints, affine, frozenset(graph.drawn & affine.keys())
+            like,
+            params.union(fixed),
+            {**q.marginals, **fixed},
+            joints,
+            affine,
+            frozenset(graph.drawn & affine.keys()),
         )
+
+    def __deepcopy__(self, memo: Any) -> Approximation:
+        return self  # nothing changes it
 
     @property
     def sampled(self) -> list[str]:
@@ -187,8 +112,9 @@ class Approximation:
         return Moments(sum((part.mean for part in parts), rows.offset), variance)
 
     def row_draws(self, rows: Linear, count: int) -> Tensor:
-        """Repeatable draws of the rows, (count, rows)."""
-        chunks = []
+        """Repeatable draws of the rows: `count` of them, or for a large block at least 400."""
+        size = max((len(joint.mean) for joint in self.joints), default=1)
+        chunks, count = [], min(count, max(400, 10**6 // size))
         with seeded():
             for _ in range(0, count, 200):
                 chunks.append(self.image(rows, self.draw(200)))

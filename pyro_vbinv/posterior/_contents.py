@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ..engine import Fit, wall_remarks
 from ..fragments import Remarking
 from ._approximation import Approximation
+from ._gathering import gather_precision
 from ._leave_one_out import Checks, LeaveOneOut
 
 
@@ -58,4 +59,5 @@ def snapshot(fit: Fit, notes: Sequence[str]) -> Contents:
     if graph.group.size > 1:  # every process must take part in the last pass
         for joint in q.joints:
             joint.marginals()
+            gather_precision(joint)
     return Contents(q, record, Checks(fit))

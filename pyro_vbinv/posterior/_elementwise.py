@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..distributions import GeneralizedInverseGaussian, InverseChi2
+from ..distributions import Bounds, GeneralizedInverseGaussian, InverseChi2
 from ..fragments import Marginal, Point, PowerGIG
 from ..operators import broadcast_shapes
 
@@ -30,12 +30,8 @@ class Elementwise(dist.TorchDistribution):
         bounds = getattr(self.marginal, "bounds", None)
         if bounds is None or bounds.is_positive:
             return constraints.positive
-        low, high = (
-            e if e is None else self._shaped(e, self.like.shape) for e in (bounds.low, bounds.high)
-        )
-        if high is None:
-            return constraints.real if low is None else constraints.greater_than(low)
-        return constraints.less_than(high) if low is None else constraints.interval(low, high)
+        ends = (end if end is None else end.to(self.like) for end in (bounds.low, bounds.high))
+        return Bounds(*ends).support(self.like.shape)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Elementwise:
         new = copy.copy(self)

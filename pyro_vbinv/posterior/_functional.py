@@ -1,20 +1,18 @@
-"""Linear functionals of the unknowns, and predictions at new inputs."""
+"""Linear functionals of the unknowns."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch import distributions as td
 from torch.special import ndtri
 
-from ..engine import State
 from ..operators import FLOAT, LinearOperator, Matrix, add, as_constant, compose
-from ..tracing import Linear, Link, Site, trace_model
+from ..tracing import Linear
 from ._approximation import Approximation
 
 _DRAWS = 4000
@@ -31,8 +29,8 @@ def levels(mass: float) -> tuple[float, float]:
 class Functional:
     """The posterior of a linear functional.
 
-    It is exactly Gaussian, unless q is truncated: `std` and `interval` then come from 4,000
-    repeatable draws.
+    It is exactly Gaussian, unless q is truncated. `interval` then comes from 4,000 repeatable
+    draws, or from as few as 400 for thousands of unknowns.
     """
 
     mean: Tensor
@@ -85,50 +83,6 @@ def functional(q: Approximation, weights: Mapping[str, Any]) -> Functional:
     rows, like = Linear({site: add(parts) for site, parts in terms.items()}, offset), q.like[name]
     mean, variance = q.row_moments(rows)
     draws = None if q.is_gaussian(rows) else q.row_draws(rows, _DRAWS)
-    std = variance.sqrt() if draws is None else draws.std(0)
+    by_copula = any(j.truncated is not None and j.transport is None for j in q.joints)
+    std = draws.std(0) if draws is not None and by_copula else variance.sqrt()
     return Functional(mean.reshape(shape).to(like), std.reshape(shape).to(like), draws)
-
-
-class Prediction(NamedTuple):
-    """Of new data: the mean, the variance, and the part of it that is uncertainty in the mean."""
-
-    mean: Tensor
-    variance: Tensor
-    mean_variance: Tensor
-
-
-def predict(
-    q: Approximation, model: Callable[..., Any], args: Any, kwargs: Any
-) -> dict[str, Prediction]:
-    traced = trace_model(model, args, kwargs, q.params)
-    for name, latent in traced.latents.items():
-        if name in q.like and latent.shape != q.like[name].shape:
-            raise ValueError(
-                f"Site '{name}' has shape {tuple(latent.shape)} at the new inputs but was fitted "
-                f"with {tuple(q.like[name].shape)}. Write the likelihood in its marginal form."
-            )
-    like = next(iter(q.like.values()))
-    return {
-        name: Prediction(*(part.reshape(site.shape).to(like) for part in _moments(q, site)))
-        for name, site in traced.sites.items()
-        if name not in q.like
-    }
-
-
-def _moments(q: Approximation, site: Site) -> tuple[Tensor, Tensor, Tensor]:
-    d, beliefs = site.distribution, State(q.marginals)
-    link = getattr(getattr(d, "rate", None), "form", None)
-    if isinstance(d, td.Poisson) and isinstance(link, Link) and link.function == "exp":
-        z = q.row_moments(site.rows(link.inner))
-        mean = (z.mean + z.variance / 2).exp()
-        spread = mean.square() * z.variance.expm1()
-        return mean, mean + spread, spread
-    if not isinstance(d, td.Normal | td.Laplace | td.StudentT):
-        raise site.refusal("it has no closed-form prediction", "Use pyro.infer.Predictive.")
-    noise = beliefs.moment(site.scale(d.scale), 2) * (2 if isinstance(d, td.Laplace) else 1)
-    if isinstance(d, td.StudentT):
-        noise = noise * beliefs.average(
-            lambda df: df / (df - 2).clamp(min=0), [site.parameter(d.df)]
-        )
-    z = q.row_moments(site.rows(d.loc))
-    return z.mean, z.variance + noise, z.variance

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..distributions import LOG_2PI, legendre
 from ..engine import Fit
 from ..fragments import Beliefs, Fragment, Moments
-from ..operators import FLOAT, check_count
+from ..operators import FLOAT, check_count, ordinary_tensors
 from ._text import table
 
 _BREAKS = torch.tensor([-8, -5, -3, -1.5, 0, 1.5, 3, 5, 8], dtype=FLOAT)
@@ -119,7 +119,7 @@ class Checks(Mapping[str, LeaveOneOut]):
             fragment = self._main(name, self.shapes[name])
             assert fragment is not None
             constants = [f for f in self.graph.fragments if f.site == name and not f.rows]
-            with torch.no_grad():
+            with ordinary_tensors():
                 extra = sum(float(f.total_bound(self.q)) for f in constants)
                 parts = _leave_out(fragment, self.q, self._variance(fragment), extra)
             self._done[name] = LeaveOneOut(*(part.reshape(self.shapes[name]) for part in parts))

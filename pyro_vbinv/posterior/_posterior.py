@@ -11,12 +11,14 @@ from torch import Tensor
 
 from ..engine import Fit, Start
 from ..operators import check_count
+from ..tracing import ModelCall
 from ._approximation import Approximation
-from ._archive import read_archive, write_archive
+from ._archive import from_bytes, read_archive, to_bytes, write_archive
 from ._contents import Contents, Record, snapshot
 from ._extras import require_extra
-from ._functional import Functional, Prediction, functional, levels, predict
+from ._functional import Functional, functional, levels
 from ._leave_one_out import LeaveOneOut
+from ._prediction import Prediction, predict
 from ._storage import decode_posterior, encode_posterior
 from ._text import Text, table
 
@@ -32,6 +34,21 @@ class Posterior:
         self, q: Approximation, record: Record, checks: Mapping[str, LeaveOneOut] | None = None
     ) -> None:
         self._q, self._record, self._checks = q, record, checks or {}
+
+    def __getstate__(self) -> dict[str, bytes]:
+        """A pickle holds the file that `save` writes, so later releases read it too."""
+        return {"file": to_bytes("posterior", encode_posterior(contents(self)))}
+
+    def __setstate__(self, state: dict[str, bytes]) -> None:
+        self._q, self._record, self._checks = from_bytes(
+            state["file"], "posterior", decode_posterior
+        )
+
+    def __copy__(self) -> Posterior:
+        return type(self)(*contents(self))
+
+    def __deepcopy__(self, memo: Any) -> Posterior:
+        return self.__copy__()  # nothing changes what it holds
 
     @property
     def sites(self) -> list[str]:
@@ -125,9 +142,10 @@ class Posterior:
     ) -> dict[str, Prediction]:
         """The mean and variance of each data site of `model(*args, **kwargs)`, in closed form.
 
-        Pass the new inputs, and `None` or any valid placeholder for the data.
+        Pass the new inputs, and `None` or any valid placeholder for the data. Data that a later
+        site reads count as known if they are passed, and are averaged over if they are `None`.
         """
-        return predict(self._q, model, args, kwargs)
+        return predict(self._q, ModelCall(model, args, kwargs))
 
     def leave_one_out(self, name: str | None = None) -> LeaveOneOut:
         """Leverages, leave-one-out residuals, the predictive score and each datum's influence.

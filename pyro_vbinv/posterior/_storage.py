@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copyreg
 from dataclasses import asdict
 from typing import Any
 
@@ -10,11 +11,14 @@ import torch
 from ..distributions import Bounds, Table, TruncatedNormal
 from ..fragments import Bell, Grid, Marginal, Point, PowerGIG
 from ..operators import describe, restore
-from ..solvers import SOLVERS, Covariance, Rows, Solver, System, choose
+from ..solvers import SOLVERS, Covariance, Rows, Solver, System, plan_for
 from ..tracing import Linear
-from ._approximation import Approximation, Joint, stand_in
+from ._approximation import Approximation, stand_in
+from ._archive import from_bytes, to_bytes
 from ._contents import Contents, Record
+from ._joint import Joint
 from ._leave_one_out import LeaveOneOut
+from ._validation import validate_approximation, validate_checks, validate_record
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -50,8 +54,8 @@ def _encode_joint(joint: Joint) -> dict[str, Any]:
         system, weights = joint.covariance.essentials()
         if system.group.size > 1:
             raise ValueError(
-                "This posterior's precision is spread over several processes and cannot be saved. "
-                'Fit with solver="dense", or save the arrays of mean(), std() and sample().'
+                "This posterior's precision is spread over several processes, and is too large for "
+                "one of them to save. Save the arrays of mean(), std() and sample() instead."
             )
         sets = [
             {
@@ -83,8 +87,7 @@ def _decode_joint(entry: dict[str, Any]) -> Joint:
 
     def factor() -> Covariance:
         system = System(rows, tuple(precision["grid"]), pivot_floor=0)
-        plan = choose(system, None).plan if solver is None else solver.plan(system)
-        return plan.factor([part["weight"] for part in sets])
+        return plan_for(system, solver).factor([part["weight"] for part in sets])
 
     parts = {name: slice(start, stop) for name, start, stop in entry["parts"]}
     truncated = entry["truncated"] and TruncatedNormal(*entry["truncated"])
@@ -95,10 +98,8 @@ def _decode_joint(entry: dict[str, Any]) -> Joint:
     return joint
 
 
-def encode_posterior(posterior: Contents) -> dict[str, Any]:
-    q = posterior.q
+def _encode_approximation(q: Approximation) -> dict[str, Any]:
     return {
-        "fit": asdict(posterior.record),
         "sites": [
             [name, like.shape, str(like.dtype).removeprefix("torch.")]
             for name, like in q.like.items()
@@ -111,13 +112,12 @@ def encode_posterior(posterior: Contents) -> dict[str, Any]:
             for name, rows in q.derived.items()
         ],
         "drawn": sorted(q.drawn),
-        "checks": [[name, vars(checks)] for name, checks in posterior.checks.items()],
     }
 
 
-def decode_posterior(content: dict[str, Any]) -> Contents:
-    content = {"drawn": [], "checks": [], **content}  # version 1 has neither
-    q = Approximation(
+def _decode_approximation(content: dict[str, Any]) -> Approximation:
+    validate_approximation(content)
+    return Approximation(
         {name: stand_in(shape, _DTYPES[dtype]) for name, shape, dtype in content["sites"]},
         frozenset(content["params"]),
         {name: _decode_marginal(*rest) for name, *rest in content["marginals"]},
@@ -128,5 +128,31 @@ def decode_posterior(content: dict[str, Any]) -> Contents:
         },
         frozenset(content["drawn"]),
     )
+
+
+def encode_posterior(posterior: Contents) -> dict[str, Any]:
+    return {
+        "fit": asdict(posterior.record),
+        **_encode_approximation(posterior.q),
+        "checks": [[name, vars(checks)] for name, checks in posterior.checks.items()],
+    }
+
+
+def decode_posterior(content: dict[str, Any]) -> Contents:
+    content = {"drawn": [], "checks": [], **content}  # version 1 has neither
+    validate_record(content["fit"])
+    validate_checks(content["checks"])
     checks = {name: LeaveOneOut(**arrays) for name, arrays in content["checks"]}
-    return Contents(q, Record(**content["fit"]), checks)
+    return Contents(_decode_approximation(content), Record(**content["fit"]), checks)
+
+
+def _unpickle(data: bytes) -> Approximation:
+    return from_bytes(data, "approximation", _decode_approximation)
+
+
+def _pickle(q: Approximation) -> tuple[Any, tuple[bytes]]:
+    """A guide's q holds closures, so it is pickled as it is saved."""
+    return _unpickle, (to_bytes("approximation", _encode_approximation(q)),)
+
+
+copyreg.pickle(Approximation, _pickle)

@@ -2,7 +2,7 @@
 
 from ._box import box_step
 from ._cg import conjugate_gradients
-from ._choice import SOLVERS, Choice, as_solver, choose
+from ._choice import SOLVERS, Choice, as_solver, choose, plan_for
 from ._contract import PIVOT_FLOOR, Cost, Covariance, Plan, Rows, SingularError, Solver, System
 from ._dense import Dense
 from ._diagonal import Diagonal
@@ -10,8 +10,9 @@ from ._dual import Dual
 from ._group import Group, WorldGroup
 from ._iterative import Iterative
 from ._low_rank import LowRank
-from ._memory import require
+from ._memory import budget, require
 from ._preconditioner import Preconditioner, stencil_spectrum
+from ._shifted import Shifted
 from ._sparse import Sparse
 
 __all__ = [

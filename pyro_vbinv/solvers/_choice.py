@@ -79,3 +79,8 @@ def choose(system: System, solver: Solver | None) -> Choice:
         return Choice(best, plan, f"the cheapest exact solver (flops a sweep: {table})")
     fallback = choose(system, Iterative())
     return fallback._replace(reason=f"no exact solver fits in time and memory (flops: {table})")
+
+
+def plan_for(system: System, solver: Solver | None) -> Plan:
+    """Of a solver that is known to suit the system, or else of the cheapest."""
+    return choose(system, None).plan if solver is None else solver.plan(system)

@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
 import torch
 from torch import Tensor
+
+_T = TypeVar("_T")
 
 
 class Group:
@@ -25,6 +31,22 @@ class Group:
         numbers[self.rank] = number
         return self.sum(numbers)
 
+    def gather_objects(self, own: _T) -> list[_T]:
+        """Every process's object, in rank order."""
+        return [own]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """An error on one process stops all of them here, before any waits for it."""
+        failure = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        if (failed := self.gather(failure is not None)).any():
+            ranks = failed.nonzero()[:, 0].tolist()
+            raise failure or ValueError(f"Ranks {ranks} refused their data; see their errors.")
+
     def mean(self, values: Tensor) -> float:
         """The mean of all processes' values, or zero if there are none."""
         total = self.sum(torch.stack([values.sum(), values.new_tensor(values.numel())]))
@@ -40,12 +62,23 @@ class WorldGroup(Group):
 
     def sum(self, value: Tensor) -> Tensor:
         total = value.detach().clone(memory_format=torch.contiguous_format)
-        try:
+        with self._in_contact():
             torch.distributed.all_reduce(total, group=self.handle)
+        # Each process differentiates its own part; the gradients are then summed in turn.
+        return total + (value - value.detach()) if value.requires_grad else total
+
+    def gather_objects(self, own: _T) -> list[_T]:
+        objects = [own] * self.size
+        with self._in_contact():
+            torch.distributed.all_gather_object(objects, own, group=self.handle)
+        return objects
+
+    @contextmanager
+    def _in_contact(self) -> Iterator[None]:
+        try:
+            yield
         except RuntimeError as error:
             raise ConnectionError(
                 f"Rank {self.rank} lost contact with another rank, which has died or exceeded "
                 "the timeout. See that rank's output, then restart the job."
             ) from error
-        # Each process differentiates its own part; the gradients are then summed in turn.
-        return total + (value - value.detach()) if value.requires_grad else total

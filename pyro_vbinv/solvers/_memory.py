@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -14,13 +15,28 @@ class TooLargeError(MemoryError, ValueError):
 
 @cache
 def budget() -> float:
-    """Bytes that a solver may take: most of the machine's memory, or of the container's."""
+    """Bytes that a solver may take: most of the machine's memory, or of its control group's."""
     total = 16.0 * 2**30  # where the system does not say
     with suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with suppress(ValueError, OSError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    for path in _limit_files():
+        with suppress(ValueError, OSError):  # no such file, or the word "max"
+            total = min(total, int(path.read_text()))
     return 0.7 * total
+
+
+def _limit_files() -> Iterator[Path]:
+    """Of the process's control group and of each above it, in both versions of cgroups."""
+    lines = ["0::/", "1:memory:/"]  # a container sees its own group as the root
+    with suppress(ValueError, OSError):
+        lines += Path("/proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines if line.count(":") > 1):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            yield Path("/sys/fs/cgroup", controllers, folder, name)
 
 
 def require(memory: float, solver: str) -> None:

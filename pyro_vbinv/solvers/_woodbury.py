@@ -194,7 +194,8 @@ class SplitCovariance(Covariance):
         for i, rows in enumerate(self.system.rows):
             wide, count = self.wide.get(i), rows.operator.shape[0]
             change = torch.zeros(count, dtype=FLOAT)
-            if wide is None or len(wide.index) < count:
+            # An operator need not take an empty batch.
+            if len(directions) and (wide is None or len(wide.index) < count):
                 change -= self.inertia @ self.base.system.rows[i].operator.matvec(directions) ** 2
             if wide is not None:
                 if wide.left is None and scaling is None:

@@ -1,30 +1,40 @@
 """Reads a Pyro model by running it with symbolic tensors, into sites with symbolic parameters."""
 
-from ._checks import unvalidated
+from ._checks import unvalidated, unwrap
 from ._forms import Formula, Link, Monomial, NotConjugateError, Power
-from ._model import Latent, Role, TracedModel
-from ._plain_run import run_at
+from ._model import Latent, Param, Reading, Role, TracedModel
+from ._plain_run import ModelCall, latent_nodes, site_log_density
+from ._precision import Float64
 from ._roles import site_parameters
 from ._site import Linear, Site
-from ._symbolic import Symbolic, plain, widen
+from ._symbolic import Symbolic, plain, quoted, sites_in, widen, widened
 from ._trace import trace_model
 
 __all__ = [
+    "Float64",
     "Formula",
     "Latent",
     "Linear",
     "Link",
+    "ModelCall",
     "Monomial",
     "NotConjugateError",
+    "Param",
     "Power",
+    "Reading",
     "Role",
     "Site",
     "Symbolic",
     "TracedModel",
+    "latent_nodes",
     "plain",
-    "run_at",
+    "quoted",
+    "site_log_density",
     "site_parameters",
+    "sites_in",
     "trace_model",
     "unvalidated",
+    "unwrap",
     "widen",
+    "widened",
 ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -84,6 +85,8 @@ def _add(a: Any, b: Any, shape: torch.Size) -> Form:
     a, b = (_expanded(value, shape) for value in _constant_last(a, b))
     if not isinstance(b, Symbolic) and not b.any():
         return a.form
+    if isinstance(b, Symbolic) and _alike(a.form, b.form):
+        return Monomial(a.form.coefficient + b.form.coefficient, a.form.powers)
     if isinstance(b, Symbolic) and not any(isinstance(v.form, Affine) for v in (a, b)):
         return Opaque("add")
     left, right = as_affine(a), as_affine(b)
@@ -95,6 +98,18 @@ def _add(a: Any, b: Any, shape: torch.Size) -> Form:
     }
     shifts = [part.shift for part in (left, right) if part.shift is not None]
     return Affine(terms, left.offset + right.offset, sum(shifts[1:], shifts[0]) if shifts else None)
+
+
+def _alike(a: Form, b: Form) -> bool:
+    """Whether two monomials differ in their coefficients alone."""
+    if not (
+        isinstance(a, Monomial) and isinstance(b, Monomial) and a.powers.keys() == b.powers.keys()
+    ):
+        return False
+    pairs = [(a.powers[name], b.powers[name]) for name in a.powers]
+    return all(
+        p.exponent == q.exponent and np.array_equal(p.elements, q.elements) for p, q in pairs
+    )
 
 
 def _multiply(a: Any, b: Any, shape: torch.Size) -> Form | None:

@@ -13,9 +13,18 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..operators import FLOAT, as_tensor, broadcast_shapes
+from ..operators import (
+    FLOAT,
+    as_pairs,
+    as_tensor,
+    broadcast_shapes,
+    from_pairs,
+    is_complex,
+    seen_in,
+)
 from ._forms import NotConjugateError
-from ._symbolic import Symbolic, plain, widen
+from ._supports import ends_of
+from ._symbolic import Symbolic, plain, sites_in, widen
 
 
 @contextmanager
@@ -46,11 +55,31 @@ def unwrap(message: dict[str, Any]) -> tuple[Any, Tensor]:
         if factor is not None:
             factor = widen(as_tensor(factor, f"The mask of site '{message['name']}'"))
             count = count * factor[(..., *[None] * len(level.event_shape))]
+    if (seen := seen_in(message["value"])) is not None:
+        if distribution.event_shape:
+            raise ValueError(
+                f"The data at site '{message['name']}' are a masked array, but a "
+                f"{type(distribution).__name__} takes its entries together. Drop the masked ones."
+            )
+        count = count * seen
     return distribution, count
 
 
-def clean_data(name: str, data: Any, outer: Any, count: Tensor) -> Tensor:
-    """The data as a tensor, with masked entries replaced by one that is valid."""
+def as_observed(name: str, data: Any) -> Tensor:
+    """Data as the model gets them back: a tensor, of integers if they are, so that it can index."""
+    if isinstance(data, Tensor):
+        return data
+    label = f"The data at site '{name}'"
+    if is_complex(data):
+        return from_pairs(as_pairs(data, label))
+    value, kind = as_tensor(data, label), getattr(getattr(data, "dtype", None), "kind", "f")
+    return (
+        value.nan_to_num().to(torch.bool if kind == "b" else torch.long) if kind in "iub" else value
+    )
+
+
+def clean_data(name: str, data: Tensor, outer: Any, count: Tensor) -> Tensor:
+    """The data in floats and in the site's shape, with masked entries replaced by a valid one."""
     value = as_tensor(data, f"The data at site '{name}'")
     if isinstance(value, Symbolic):
         return value
@@ -70,8 +99,8 @@ def clean_data(name: str, data: Any, outer: Any, count: Tensor) -> Tensor:
     if bad := int((used & ~value.isfinite()).sum()):
         raise ValueError(
             f"The data at site '{name}' contain NaN or infinity in {bad} of {value.numel()} "
-            "entries. If they are missing, mask them: `with poutine.mask(mask=y.isfinite())`, or "
-            "`.mask(y.isfinite())` before `.to_event(...)`."
+            "entries. If they are missing, mask them: with `seen = torch.as_tensor(y).isfinite()`, "
+            "write `with poutine.mask(mask=seen)`, or `.mask(seen)` before `.to_event(...)`."
         )
     if not used.all():
         value = torch.where(used, value, value[used][0] if used.any() else 1.0)
@@ -93,6 +122,8 @@ def check_real(name: str, distribution: Any) -> None:
 def check_support(name: str, distribution: Any, value: Tensor, count: Tensor) -> None:
     """Refuse data outside the distribution's support."""
     support = distribution.support
+    if any(isinstance(end, Symbolic) for end in ends_of(support)):
+        return  # `narrow_supports` sees to these
     inside = plain(support.check(plain(value))).cpu()
     if not support.event_dim and not (inside | (count == 0)).all():
         wanted = "non-negative whole numbers in range" if support.is_discrete else f"in {support}"
@@ -102,12 +133,18 @@ def check_support(name: str, distribution: Any, value: Tensor, count: Tensor) ->
         )
 
 
+def _is_open(constraint: Any, value: Tensor) -> bool:
+    """Whether it relates two parameters, of which one is latent and has only a placeholder."""
+    ends = [end for end in ends_of(constraint) if isinstance(end, Tensor)]
+    return constraints.is_dependent(constraint) or bool(ends and sites_in([value, *ends]))
+
+
 def check_parameters(name: str, distribution: Any, count: Tensor) -> None:
     """Do the validation that tracing turns off."""
     for parameter, constraint in getattr(distribution, "arg_constraints", {}).items():
         value = plain(vars(distribution).get(parameter))
-        if isinstance(value, Tensor) and not constraints.is_dependent(constraint):
-            valid = constraint.check(value).cpu()
+        if isinstance(value, Tensor) and not _is_open(constraint, vars(distribution)[parameter]):
+            valid = plain(constraint.check(value)).cpu()
             if not valid.all() and not (valid.shape == count.shape and valid[count > 0].all()):
                 raise ValueError(
                     f"Site '{name}': `{parameter}` is NaN or outside {constraint}. Check the "

@@ -6,17 +6,13 @@ import sys
 from dataclasses import replace
 from typing import Any
 
-import torch
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
 from ..operators import broadcast_shapes
-from ._forms import NotConjugateError
-from ._symbolic import Call, Symbolic, plain, quoted
+from ._forms import Affine, NotConjugateError
+from ._in_place import out_of_place, target_of
+from ._symbolic import Call, Symbolic, plain, quoted, sites_in, widen
 from ._table import Passage, derive, operation
-
-_IN_PLACE = {f"__i{name}__": f"__{name}__" for name in ("add", "sub", "mul", "truediv", "pow")}
 
 
 class Traced(Symbolic):
@@ -27,42 +23,32 @@ class Traced(Symbolic):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if name == "__get__":
             name = getattr(func.__self__, "__name__", "")
-        if name == "__setitem__":
-            return _assign(args[0], _dispatch(Call("setitem", _with_item, args, {})))
-        if name in _IN_PLACE or (name.endswith("_") and hasattr(Tensor, name[:-1])):
-            pure = _IN_PLACE.get(name, name[:-1])
-            return _assign(args[0], getattr(Tensor, pure)(*args, **kwargs))
-        if name == "copy_":
-            return _assign(args[0], args[1].expand_as(args[0]))
+        if (target := target_of(func, args, kwargs)) is not None:
+            return _rebind(target, dispatch(out_of_place(func, args, kwargs)))
         if name == "float":  # the cast, which must not be taken for Python's `__float__`
             name = "type"
-        return _dispatch(Call(name.strip("_"), func, args, kwargs))
+        return dispatch(Call(name.strip("_"), func, args, kwargs))
 
 
-class Loans(Messenger):
-    """Around a traced run: restores the plain tensors into which the model wrote latent values."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._borrowed: list[tuple[Tensor, type, dict[str, Any]]] = []
-
-    def borrow(self, tensor: Tensor) -> None:
-        self._borrowed.append((tensor, type(tensor), dict(tensor.__dict__)))
-        tensor.__class__ = Traced
-
-    def __exit__(self, *failure: Any) -> None:
-        for tensor, kind, attributes in self._borrowed:
-            tensor.__class__, tensor.__dict__ = kind, attributes
-        super().__exit__(*failure)
+def _rebind(target: Tensor, result: Tensor) -> Tensor:
+    """Make `target` stand for `result`. Within a model, `Memory` also tells its views."""
+    if not isinstance(result, Symbolic):
+        constant = Affine({}, widen(result).clone())
+        result = Traced.make(result, constant, frozenset(), False, lambda values: constant.offset)
+    target.__class__ = Traced
+    target.__dict__.update(result.__dict__)
+    return target
 
 
-def _dispatch(call: Call) -> Any:
+def dispatch(call: Call) -> Any:
+    """The call's result, as a symbol if it depends on one."""
     passage = operation(call.name).real
     if passage is Passage.REFUSED and not _called_by_torch_distributions():
         raise NotConjugateError(
             f"A value that depends on {quoted(call.args[0].sites)} leaves torch through "
             f"`{call.name}`, as an `if`, `.item()` or NumPy would make it. Keep latent values "
-            "in torch operations, and build operators from constants."
+            "in torch operations, such as torch.stack, and build operators from constants; a SciPy "
+            "or NumPy matrix can be applied as vb.operators.as_operator(A) @ x."
         )
     if passage is Passage.EXPANDED:
         shape = broadcast_shapes(*(plain(t).shape for t in call.args))
@@ -91,7 +77,7 @@ def _wrap(call: Call, result: Tensor) -> Tensor:
     if form is None:
         return result
     symbols = call.symbols
-    sites = frozenset().union(*(symbol.sites for symbol in symbols))
+    sites = sites_in(symbols)
     linear = any(symbol.linear for symbol in symbols)
     record = call if linear else call.frozen()  # only hyperparameters' values are replayed
     return Traced.make(
@@ -99,26 +85,11 @@ def _wrap(call: Call, result: Tensor) -> Tensor:
     )
 
 
-def _with_item(target: Tensor, index: Any, value: Any) -> Tensor:
-    result = target.clone(memory_format=torch.contiguous_format)
-    result[index] = value
-    return result
-
-
-def _assign(target: Tensor, result: Tensor) -> Tensor:
-    """Make `target` stand for `result`, without writing to its memory."""
-    if not isinstance(result, Symbolic):
-        return result
-    if not isinstance(target, Symbolic):
-        next(h for h in reversed(_PYRO_STACK) if isinstance(h, Loans)).borrow(target)
-    target.__dict__.update(result.__dict__)
-    return target
-
-
 def _called_by_torch_distributions() -> bool:
     """Distributions test their arguments with `if`, which says nothing about the model."""
     frame: Any = sys._getframe(1)
-    while frame.f_globals.get("__name__") in (__name__, "torch.overrides", "torch._tensor"):
+    between = (__name__, f"{__package__}._memory", "torch.overrides", "torch._tensor")
+    while frame.f_globals.get("__name__") in between:
         frame = frame.f_back
     libraries = ("torch.distributions", "pyro.distributions", "pyro_vbinv.distributions")
     return frame.f_globals.get("__name__", "").startswith(libraries)

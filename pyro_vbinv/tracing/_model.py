@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+import pyro
 import torch
 from torch import Tensor
+from torch.distributions import constraints, transform_to
 
 from ..distributions import Bounds
 from ._site import Linear, Site
@@ -17,6 +20,35 @@ class Role(enum.Enum):
     GAUSSIAN = "an unknown that enters linearly"
     SCALE = "a positive site"
     OTHER = "any other hyperparameter"
+
+
+class Param(NamedTuple):
+    """Where a `pyro.param` keeps its value: in `leaf`, held by the store or by a module alone."""
+
+    name: str
+    leaf: Tensor
+    constraint: Any
+    in_store: bool
+
+    @classmethod
+    def of(cls, message: dict[str, Any]) -> Param:
+        name, value, store = message["name"], message["value"], pyro.get_param_store()
+        leaf = value.unconstrained() if hasattr(value, "unconstrained") else value
+        if name in store and store[name].unconstrained() is leaf:
+            return cls(name, leaf, store.get_state()["constraints"][name], True)
+        return cls(name, leaf, message["kwargs"].get("constraint", constraints.real), False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pyro hangs a weak reference on the leaf, which pickle cannot take."""
+        return Param, tuple(self._replace(leaf=self.leaf.detach()))
+
+    def assign(self, value: Tensor) -> None:
+        leaf, store = self.leaf, pyro.get_param_store()
+        if self.in_store:  # which may have been cleared since
+            leaf = store.setdefault(self.name, value, self.constraint).unconstrained()
+        # A module holds the leaf itself, which must therefore stay the same object. Its old memory
+        # may be a tensor of the user's, and is left alone.
+        leaf.data = transform_to(self.constraint).inv(value).contiguous()
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +64,34 @@ class Latent:
     bounds: Bounds
     value: Tensor  # in float64: a param's current value, else any point of the support
     point: bool  # estimated as a point
-    is_param: bool = False
+    param: Param | None = None
     event_dim: int = 0
     frames: tuple[Any, ...] = ()
+
+    @property
+    def is_param(self) -> bool:
+        return self.param is not None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read a model.
+
+    Attributes:
+        points: Sites that are estimated as points.
+        learn_params: Whether params are latent; otherwise they are constants.
+        boxes: Whether a `Uniform` site that is used only as a location is one of the unknowns.
+        own: The only latent sites to fit, if another guide has the rest.
+        roles: Roles that are already settled.
+        predicting: Whether a discrete site may lack its data.
+    """
+
+    points: Collection[str] = ()
+    learn_params: bool = True
+    boxes: bool = True
+    own: Collection[str] | None = None
+    roles: Mapping[str, Role] = field(default_factory=dict)
+    predicting: bool = False
 
 
 @dataclass
@@ -46,5 +103,9 @@ class TracedModel:
     derived: dict[str, tuple[Linear, torch.Size]] = field(default_factory=dict)
     drawn: set[str] = field(default_factory=set)  # the derived sites that draws include
     missing: dict[str, Tensor] = field(default_factory=dict)  # made by obs_mask; integrated out
+    foreign: dict[str, Tensor] = field(default_factory=dict)  # not to be fitted, at any value
+    fixed: dict[str, Tensor] = field(default_factory=dict)  # params that a handler has set
+    # By imputed site: a density for the elements that were observed, and that nothing reads.
+    padding: dict[str, Site] = field(default_factory=dict)
     data_frames: set[str] = field(default_factory=set)  # the plates around observations
     dtype: torch.dtype = torch.float32  # the widest among the sites

@@ -3,39 +3,107 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
+from torch.distributions import transform_to
 
-from ..operators import as_pairs, as_tensor, from_pairs, is_complex
-from ._checks import unvalidated
+from ..distributions import Bounds, ComplexNormal, parameter_dtype
+from ..operators import as_tensor, broadcast_shapes, ordinary_tensors
+from ._checks import as_observed, unvalidated, unwrap
+from ._roles import site_parameters
+from ._supports import ends_of, scalar_support
+from ._symbolic import Symbolic, plain, widen, widened
 
 
-class _Substitute(Messenger):
+class ModelCall(NamedTuple):
+    """A model with its arguments."""
+
+    model: Callable[..., Any]
+    args: Any
+    kwargs: Any
+
+    def run(self, values: Mapping[str, Tensor], fill: bool = False) -> Any:
+        """Pyro's own trace at `values`, hidden from outer handlers.
+
+        With `fill`, latent sites that have no value there get any that they can take.
+        """
+        with poutine.block(), unvalidated(), poutine.trace() as recorder, _Given(values, fill):
+            self.model(*self.args, **self.kwargs)
+        return recorder.trace
+
+    def sketch(self) -> Any:
+        """A trace that shows the sites' shapes and plates, and leaves torch's generator alone."""
+        with torch.random.fork_rng(devices=[]), ordinary_tensors():
+            return self.run({}, fill=True)
+
+
+class _Given(Messenger):
     """Gives latent sites and params fixed values, and turns data into tensors."""
 
-    def __init__(self, values: Mapping[str, Tensor]) -> None:
+    def __init__(self, values: Mapping[str, Tensor], fill: bool) -> None:
         super().__init__()
-        self.values = values
+        self.values, self.fill = values, fill
 
     def _pyro_sample(self, msg: dict[str, Any]) -> None:
-        if msg["name"] in self.values:
-            msg["value"] = self.values[msg["name"]]
-        elif msg["value"] is not None and not site_is_subsample(msg):
-            data, name = msg["value"], f"The data at site '{msg['name']}'"
-            msg["value"] = (
-                from_pairs(as_pairs(data, name)) if is_complex(data) else as_tensor(data, name)
-            )
+        name, value = msg["name"], msg["value"]
+        if site_is_subsample(msg):
+            return
+        msg["infer"] = {**msg["infer"], "latent": value is None, "data": value}
+        if name in self.values:
+            msg["value"] = self.values[name].clone()  # the model may write into it
+        elif value is not None:
+            msg["value"] = as_observed(name, value)
+        elif self.fill:
+            msg["value"] = any_value(msg["fn"])
+
+    def _pyro_param(self, msg: dict[str, Any]) -> None:
+        msg["infer"] = {**msg["infer"], "fixed": msg["value"] is not None}
 
     def _pyro_post_param(self, msg: dict[str, Any]) -> None:
-        msg["value"] = self.values.get(msg["name"], msg["value"])
+        if msg["name"] in self.values:
+            msg["value"] = self.values[msg["name"]].clone()
 
 
-def run_at(model: Callable[..., Any], args: Any, kwargs: Any, values: Mapping[str, Tensor]) -> Any:
-    """Pyro's own trace of the model at `values`, hidden from outer handlers."""
-    with poutine.block(), unvalidated(), poutine.trace() as recorder, _Substitute(values):
-        model(*args, **kwargs)
-    return recorder.trace
+def latent_nodes(trace: Any) -> dict[str, Any]:
+    """The sites of a `ModelCall`'s trace that the model gave no value."""
+    return {name: node for name, node in trace.nodes.items() if node.get("infer", {}).get("latent")}
+
+
+def any_value(distribution: Any) -> Tensor:
+    """A plain point of the support, the same on every call."""
+    support, shape = distribution.support, distribution.batch_shape + distribution.event_shape
+    if support.is_discrete or isinstance(distribution, ComplexNormal):
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            return plain(distribution.sample())
+    device = next((t.device for t in site_parameters(distribution).values()), torch.device("cpu"))
+    zero = torch.zeros(shape, dtype=parameter_dtype(distribution), device=device)
+    if scalar_support(support).event_dim:
+        transform = transform_to(support)
+        return transform(zero.new_zeros(transform.inverse_shape(shape))).to(zero)
+    if not any(isinstance(end, Symbolic) for end in ends_of(support)):
+        bounds = Bounds.of(support, shape)
+        support = bounds.support(shape) if bounds.is_mixed else support
+    return plain(transform_to(support)(zero)).to(zero)
+
+
+def site_log_density(node: dict[str, Any], precisely: bool = False) -> Tensor:
+    """Of a site in a `ModelCall`'s trace, masked and scaled, for each independent element.
+
+    `precisely` widens the distribution to float64, and drops gradients.
+    """
+    distribution, count = unwrap({**node, "value": node["infer"]["data"]})
+    value = node["value"] if node["value"].is_complex() else as_tensor(node["value"], "")
+    if precisely:
+        distribution, value = widened(distribution), widen(value)
+    density, outer = distribution.log_prob(value), node["fn"]
+    joint = len(distribution.event_shape)
+    count = count.reshape(count.shape[: count.dim() - joint]).to(density.device)
+    whole = outer.batch_shape + outer.event_shape
+    shape = broadcast_shapes(density.shape, count.shape, whole[: len(whole) - joint])
+    return torch.where(count > 0, density * count, 0.0).expand(shape)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..distributions import TruncatedNormal
 from ._model import Role, TracedModel
 from ._site import Site
-from ._symbolic import Symbolic
+from ._symbolic import Symbolic, sites_in
 
 _BOUNDED_UNKNOWNS = (dist.HalfNormal, TruncatedNormal, dist.Exponential, dist.ImproperUniform)
 
@@ -41,21 +41,26 @@ def _uses(site: Site) -> Iterator[tuple[frozenset[str], bool, bool]]:
         yield site.value.sites, True, False
 
 
-def revised_roles(model: TracedModel) -> dict[str, Role]:
+def depends_on(distribution: Any, value: Any = None) -> frozenset[str]:
+    """The sites in a distribution's parameters, or in its value."""
+    return sites_in([value, *site_parameters(distribution).values()])
+
+
+def revised_roles(model: TracedModel, boxes: bool) -> dict[str, Role]:
     """The sites whose use belies the role that their support suggests."""
     locations: set[str] = set()
     others: set[str] = set()
     for site in model.sites.values():
         for names, location, linked in _uses(site):
-            for name in names:
+            for name in names & model.latents.keys():
                 gaussian = model.latents[name].role is Role.GAUSSIAN
                 (locations if location or (linked and gaussian) else others).add(name)
-    roles = {}
+    roles, bounded = {}, (*_BOUNDED_UNKNOWNS, *[torch.distributions.Uniform] * boxes)
     for name, latent in model.latents.items():
         prior = model.sites[name].distribution if name in model.sites else None
         if latent.role is Role.GAUSSIAN:
             if name in others and (name not in locations or latent.shape.numel() == 1):
                 roles[name] = Role.OTHER
-        elif isinstance(prior, _BOUNDED_UNKNOWNS) and name in locations - others:
+        elif isinstance(prior, bounded) and name in locations - others:
             roles[name] = Role.GAUSSIAN
     return roles

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import copy
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, Transform
 
 from ..operators import FLOAT
 from ._forms import Form
 
+CLOCK = itertools.count()  # orders the making of symbols and the writes into their memory
 Replay = Callable[[Mapping[str, Tensor]], Any]
 
 
@@ -21,6 +25,7 @@ class Symbolic(Tensor):
     plain: Tensor
     form: Form
     sites: frozenset[str]
+    born: int
     linear: bool  # whether any of the sites is Gaussian
     replay: Replay  # the value in float64, at other values of the sites
 
@@ -30,6 +35,7 @@ class Symbolic(Tensor):
     ) -> Symbolic:
         self = plain.detach().as_subclass(cls)
         self.__dict__.update(plain=plain, form=form, sites=sites, linear=linear, replay=replay)
+        self.born = next(CLOCK)
         return self
 
     def standing_for(self, plain: Tensor, form: Form | None = None) -> Symbolic:
@@ -113,3 +119,22 @@ class Call:
 def quoted(names: Any) -> str:
     """Site names for a message."""
     return ", ".join(f"'{name}'" for name in sorted(names))
+
+
+def widened(part: Any) -> Any:
+    """A float64 copy of a distribution with constant parameters, that validates nothing."""
+    if isinstance(part, Tensor):
+        return widen(part).clone()
+    if isinstance(part, list):
+        return [widened(item) for item in part]
+    if not isinstance(part, Distribution | Transform):
+        return part
+    twin = copy.copy(part)
+    vars(twin).update({k: widened(v) for k, v in vars(part).items() if k != "_inv"})
+    vars(twin)["_validate_args"] = False
+    return twin
+
+
+def sites_in(values: Iterable[Any]) -> frozenset[str]:
+    """The sites on which any of the values depends."""
+    return frozenset().union(*(value.sites for value in values if isinstance(value, Symbolic)))

@@ -63,7 +63,9 @@ OPERATIONS = {
         index_select gather take take_along_dim masked_select masked_fill where cat concat
         concatenate stack hstack vstack dstack column_stack unbind split split_with_sizes chunk
         tensor_split pad diag diagonal diag_embed diagflat tril triu unfold atleast_1d atleast_2d
-        atleast_3d embedding scatter index_copy index_fill block_diag fft_fftshift fft_ifftshift""",
+        atleast_3d embedding scatter index_copy index_fill block_diag fft_fftshift fft_ifftshift
+        copy fill fill_diagonal zero masked_scatter put narrow_copy select_scatter slice_scatter
+        diagonal_scatter""",
         linear.rearranged,
         paired.copied,
     ),
@@ -164,8 +166,10 @@ def derive(call: Call, result: Tensor) -> Form | None:
     entry, read = operation(call.name), _without_template(call)
     if result.is_complex() or any(symbol.is_complex() for symbol in read.symbols):
         form = (entry.complex if paired.readable(read) else paired.unread)(read, result)
+    elif isinstance(entry.real, Passage) or not result.is_floating_point():
+        form = Opaque(call.name)
     else:
-        form = Opaque(call.name) if isinstance(entry.real, Passage) else entry.real(read, result)
+        form = entry.real(read, result)
     return _first_cause(form, call) if isinstance(form, Opaque) else form
 
 

@@ -2,14 +2,15 @@
 
 from ._anchor import Recentred
 from ._block import Block, GaussianBlock, PointBlock, UnidentifiedError
-from ._constraints import Walls
-from ._graph import FactorGraph, build_fragments
+from ._constraints import ClippedMarginals, Walls
+from ._graph import FactorGraph, belongs_to_data, build_fragments
 from ._options import Options, check_names
 from ._stacking import ranges, stacked
 from ._state import Gaussian, State
 
 __all__ = [
     "Block",
+    "ClippedMarginals",
     "FactorGraph",
     "Gaussian",
     "GaussianBlock",
@@ -19,6 +20,7 @@ __all__ = [
     "State",
     "UnidentifiedError",
     "Walls",
+    "belongs_to_data",
     "build_fragments",
     "check_names",
     "ranges",

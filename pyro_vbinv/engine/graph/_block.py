@@ -63,9 +63,9 @@ class Block(ABC):
     def usable(self, weight: Tensor, first: bool) -> Tensor:
         """Weights that may be negative, raised where the precision might not be definite."""
 
-    @abstractmethod
-    def rough_spread(self, own: Gaussian, part: slice) -> float:
-        """The norm of some entries' standard deviations, from the precision's diagonal alone."""
+    def rough_spread(self, own: Gaussian) -> Tensor:
+        """Each entry's standard deviation given all the others, from the precision's diagonal."""
+        return self.choice.plan.system.diagonal(own.weights).abs().rsqrt().nan_to_num(0.0, 0.0)
 
     @property
     def has_exact_bound(self) -> bool:
@@ -138,9 +138,6 @@ class PointBlock(Block):
     def usable(self, weight: Tensor, first: bool) -> Tensor:
         return weight.abs()
 
-    def rough_spread(self, own: Gaussian, part: slice) -> float:
-        return 0.0
-
 
 class GaussianBlock(Block):
     """Unknowns with a joint Gaussian q, which the constraint may truncate."""
@@ -169,6 +166,3 @@ class GaussianBlock(Block):
         if first:
             return weight.abs()
         return weight if self.choice.plan.signed else weight.clamp(min=0)
-
-    def rough_spread(self, own: Gaussian, part: slice) -> float:
-        return float(self.choice.plan.system.diagonal(own.weights)[part].abs().rsqrt().norm())

@@ -107,26 +107,37 @@ class ClippedMarginals(Constraint):
 
 
 class Walls(Constraint):
-    """Truncation by expectation propagation: a Gaussian factor stands in for each wall."""
+    """Truncation by expectation propagation: a Gaussian factor stands in for each wall.
+
+    The factors start at nothing. Between two walls under a `flat` prior, where nothing else may
+    hold the unknown, they start with the moments of the uniform distribution.
+    """
 
     truncates = True
 
-    def __init__(self, support: Box) -> None:
-        self.support = support
+    def __init__(self, support: Box, flat: Tensor) -> None:
+        self.support, (low, high) = support, support
+        boxed = flat & (high - low).isfinite()
+        weight = torch.where(boxed, 12 / (high - low).square(), 0.0)
+        self._first = weight, torch.where(boxed, weight * (low + high) / 2, 0.0)
+
+    def _factors(self, last: Gaussian) -> tuple[Tensor, Tensor]:
+        walls = last.truncation
+        return self._first if walls is None else (walls.weight, walls.shift)
 
     def own_rows(self) -> list[Rows]:
         return [Rows(Identity((len(self.support[0]),)))]
 
     def own_weights(self, last: Gaussian) -> list[Tensor]:
-        return [torch.zeros_like(last.mean) if last.truncation is None else last.truncation.weight]
+        return [self._factors(last)[0]]
 
     def pulled(self, gradient: Tensor, last: Gaussian) -> Tensor:
-        walls = last.truncation
-        return gradient if walls is None else gradient + walls.shift - walls.weight * last.location
+        weight, shift = self._factors(last)
+        return gradient + shift - weight * last.location
 
     def moments(self, location: Tensor, covariance: Covariance, last: Gaussian) -> Settled:
         variances = _row_variances(covariance)
-        truncation = propagate(location, variances[-1], self.support, last.truncation)
+        truncation = propagate(location, variances[-1], self.support, *self._factors(last))
         return Settled(location, variances, truncation)
 
     def allows_extrapolation(self, by_momentum: bool) -> bool:

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ...fragments import Fragment, LocalVariant, build
 from ...operators import FLOAT
-from ...tracing import Linear, NotConjugateError, Role, TracedModel
+from ...solvers import Group
+from ...tracing import Latent, Linear, NotConjugateError, Role, TracedModel
 from ._anchor import Anchor
 from ._block import Block
 from ._options import Options, check_names
@@ -21,7 +22,10 @@ from ._state import State
 
 def build_fragments(model: TracedModel, options: Options) -> list[Fragment]:
     """Every site's fragments, in the model's order."""
-    sites = (replace(site, collapsed=options.collapsed) for site in model.sites.values())
+    sites = (
+        replace(site, collapsed=options.collapsed)
+        for site in (*model.sites.values(), *model.padding.values())
+    )
     fragments = [fragment for site in sites for fragment in build(site)]
     return [
         f.local_rule()
@@ -50,10 +54,27 @@ def _formula_sites(fragment: Fragment) -> set[str]:
     return {site for formula in formulas for site in formula.sites}
 
 
+def belongs_to_data(latent: Latent, fragments: Sequence[Fragment], group: Group) -> bool:
+    """Whether the site holds one scale for each datum, on every process."""
+    name, size = latent.name, latent.shape.numel()
+    uses = [
+        (f, s.powers[name])
+        for f in fragments
+        for s in f.scales
+        if f.site != name and name in s.powers
+    ]
+    here = bool(uses) and all(
+        f.observed and f.size == size and use.elements is None for f, use in uses
+    )
+    return bool(group.gather(here).all())
+
+
 class FactorGraph:
     """Who sends messages to whom. It holds no state of the fit.
 
     Attributes:
+        given: Values for the sites that are not fitted, with which the model can be run.
+        fixed: The params that a handler has set, which are constants here.
         blocks: The Gaussian factors of q.
         leading: By index, the blocks with which a sweep starts.
         trailing: The others. Their sites multiply a leading block's, so they need new messages.
@@ -71,6 +92,8 @@ class FactorGraph:
     ) -> None:
         self.fragments, self.options, self.group = list(fragments), options, options.group
         self.derived, self.drawn, self.missing = model.derived, model.drawn, model.missing
+        self.given, self.padding = {**model.missing, **model.foreign}, model.padding
+        self.fixed = model.fixed
         self.neighbours: dict[str, list[Fragment]] = {}
         for fragment in fragments:
             for name in touched(fragment):
@@ -96,7 +119,10 @@ class FactorGraph:
         self.leading = {i: b for i, b in enumerate(self.blocks) if i not in self.trailing}
         # What each process holds for itself: its data, and their own mixing variables.
         self.private = {
-            name for name in self.scales if self.group.size > 1 and self.belongs_to_data(name)
+            name
+            for name in self.scales
+            if self.group.size > 1
+            and belongs_to_data(self.latents[name], self.neighbours[name], self.group)
         }
         self.conjugate = all(fragment.conjugate for fragment in fragments)
         self.dtype = model.dtype
@@ -107,7 +133,7 @@ class FactorGraph:
         return make_block(latents, self.fragments, self.options, anchor, improper)
 
     def _check(self, model: TracedModel) -> None:
-        check_names("point_estimate", self.options.points, self.latents)
+        check_names("point_estimate", self.options.reading.points, self.latents)
         gaussian = [n for n, latent in self.latents.items() if latent.role is Role.GAUSSIAN]
         check_names("bounds", self.options.bounds, gaussian, "Gaussian sites")
         if not self.latents:
@@ -146,20 +172,6 @@ class FactorGraph:
     def coefficients(self) -> set[str]:
         """The sites of the trailing blocks."""
         return {name for block in self.trailing.values() for name in block.parts}
-
-    def belongs_to_data(self, name: str) -> bool:
-        """Whether the site holds one scale for each datum, on every process."""
-        size, users = self.latents[name].shape.numel(), self.neighbours[name]
-        uses = [
-            (f, s.powers[name])
-            for f in users
-            for s in f.scales
-            if f.site != name and name in s.powers
-        ]
-        here = bool(uses) and all(
-            f.observed and f.size == size and use.elements is None for f, use in uses
-        )
-        return bool(self.group.gather(here).all())
 
     def is_rugged(self, fragment: Fragment) -> bool:
         """Whether the factor may give the bound many optima, as sparsity priors do."""

@@ -7,16 +7,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ...solvers import Group, Solver
-from ...tracing import Latent, Role
+from ...tracing import Latent, Reading, Role
 
 
 @dataclass(frozen=True)
 class Options:
-    """See `AutoConjugate`. The last three serve `MAP`, `Gibbs` and `DistributedCAVI`."""
+    """See `AutoConjugate`. The rest serve `MAP`, `Gibbs`, `DistributedCAVI` and guide lists."""
 
     solver: Solver | None = None
     collapsed: bool = False
-    points: frozenset[str] = frozenset()
+    reading: Reading = field(default_factory=Reading)
     factorize: bool = False
     init: Any = None
     bounds: Mapping[str, Any] = field(default_factory=dict)

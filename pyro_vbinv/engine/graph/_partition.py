@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -65,7 +65,8 @@ def make_block(
     if options.is_point(next(iter(latents.values()))):
         return PointBlock(latents, owners, _for_point(latents, options), anchor, options, improper)
     chained = any(map(coefficient_rows_of, owners.values()))
-    constraint = _for_gaussian(latents, options, chained)
+    flat = latents.keys() - {fragment.site for fragment in owners.values()}
+    constraint = _for_gaussian(latents, options, chained, flat)
     return GaussianBlock(latents, owners, constraint, anchor, options, improper)
 
 
@@ -84,14 +85,18 @@ def _for_point(latents: Mapping[str, Latent], options: Options) -> Constraint:
     return Constraint() if box is None else BoxedMean(box)
 
 
-def _for_gaussian(latents: Mapping[str, Latent], options: Options, chained: bool) -> Constraint:
+def _for_gaussian(
+    latents: Mapping[str, Latent], options: Options, chained: bool, flat: Collection[str]
+) -> Constraint:
+    """`flat` names the sites whose priors have no rows."""
     support, box = _box(latents, _supports(latents)), _box(latents, options.bounds)
     if support is None:
         return Constraint() if box is None else BoxedMean(box)
     if box is not None:
         raise ValueError(f"bounds cannot be combined with the truncated priors of {list(latents)}.")
     by_ep = {"auto": not chained, "ep": True, "marginal": False}[options.truncation]
-    return Walls(support) if by_ep else ClippedMarginals(support)
+    unweighted = [torch.full((s.shape.numel(),), name in flat) for name, s in latents.items()]
+    return Walls(support, torch.cat(unweighted)) if by_ep else ClippedMarginals(support)
 
 
 def _box(latents: Mapping[str, Latent], limits: Mapping[str, Any]) -> Box | None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...distributions import LOG_2PI, TruncatedNormal
+from ...operators import rms
 
 _DAMPING = 0.7  # all walls move at once, and would overshoot together
 
@@ -20,6 +21,7 @@ class Truncation:
     weight: Tensor
     shift: Tensor
     lost_entropy: Tensor
+    movement: float = 0.0  # by how many standard deviations the new factors will move q
 
 
 def _lost(variance: Tensor, entropy: Tensor) -> Tensor:
@@ -41,19 +43,21 @@ def clip_marginals(
 
 
 def propagate(
-    location: Tensor, variance: Tensor, box: tuple[Tensor, Tensor], last: Truncation | None
+    location: Tensor, variance: Tensor, box: tuple[Tensor, Tensor], weight: Tensor, shift: Tensor
 ) -> Truncation:
     """Expectation propagation: each wall becomes the Gaussian factor that matches its moments."""
-    weight, shift = (0 * location, 0 * location) if last is None else (last.weight, last.shift)
     precision = (1 / variance - weight).maximum(1e-6 / variance)  # with the own wall taken out
     centre = location + (weight * location - shift) / precision
     marginals = TruncatedNormal(centre, precision.rsqrt(), *box, validate_args=False)
     mean, spread, entropy = marginals.moments_and_entropy()
     target = (1 / spread - precision).clamp(min=0)
     pull = target * mean + precision * (mean - centre)
+    stiffening = target - weight
+    push = (pull - shift - stiffening * location) * variance.sqrt()
     return Truncation(
         marginals,
         weight.lerp(target, _DAMPING),
         shift.lerp(pull, _DAMPING),
         _lost(variance, entropy),
+        max(rms(push), rms(stiffening * variance) / 2),
     )

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import enum
+import math
+from collections.abc import Iterator
 
-from ..graph import FactorGraph, State
+import torch
+
+from ..graph import Block, FactorGraph, Gaussian, State
 from ..updates import pack
 
+_SPREADS = 10  # a block's change is in units of this many standard deviations
 _ROUGH = 3e-3  # the change at which a solver that starts coarse is refined
 
 
@@ -39,23 +44,10 @@ class StoppingRule:
 
 
 def relative_change(graph: FactorGraph, old: State, new: State) -> float:
-    """The largest relative change of a Gaussian site's mean or of a global hyperparameter."""
+    """The largest change of a global hyperparameter, or of a block against its own spread."""
     changes = [0.0]
     for i, block in enumerate(graph.blocks):
-        before, after = old.gaussians[i], new.gaussians[i]
-        relief = block.relief(after.mean)
-        floor = 0.0
-        for part in block.parts.values():
-            step, size = (after.mean[part] - before.mean[part]).norm(), relief[part].norm()
-            if step > 1e-3 * size:  # a mean at zero is judged by its spread
-                floor = 1e-3 * block.rough_spread(after, part)
-            changes.append(float(step / (size + floor + 1e-300)))
-        for rows, fragment in block.owners.items():
-            if not fragment.conjugate and block.choice.plan.monotone:
-                variance = after.rows[rows].variance
-                step = graph.group.mean((variance - before.rows[rows].variance).abs())
-                noise = 30 * (before.rounding + after.rounding)
-                changes.append(step / (graph.group.mean(variance) + 1e-300) - noise)
+        changes += _block_changes(block, old.gaussians[i], new.gaussians[i])
     for name in graph.scales:
         if name not in graph.local or not graph.blocks:
             logs = new.marginals[name].moment(0) - old.marginals[name].moment(0)
@@ -64,3 +56,25 @@ def relative_change(graph: FactorGraph, old: State, new: State) -> float:
         before_shapes, after_shapes = pack(graph, old), pack(graph, new)
         changes += ((after_shapes - before_shapes).abs() / after_shapes.abs().clamp(min=1)).tolist()
     return float(graph.group.gather(max(changes)).max())
+
+
+def _block_changes(block: Block, before: Gaussian, after: Gaussian) -> Iterator[float]:
+    """Everything is measured in the rows, by their weights: no offset or unit can enter."""
+    system, sums = block.choice.plan.system, []
+    for rows, weight in zip(block.rows, after.weights):
+        (old_mean, old_variance), (mean, variance) = before.rows[rows], after.rows[rows]
+        parts = (mean - old_mean).square(), mean.square(), (variance - old_variance).abs()
+        sums.append(torch.stack([(weight.abs() * part).sum() for part in parts]))
+    step, size, widening = (system.total(sums) / block.size).tolist()
+    rounding = 30 * (before.rounding + after.rounding)
+    yield (math.sqrt(step) - 1e-14 * math.sqrt(size) - rounding) / _SPREADS
+    if after.truncation is not None:
+        yield after.truncation.movement / _SPREADS
+    if not block.choice.plan.monotone:  # its variances are too noisy to wait for
+        return
+    yield (widening / 2 - rounding) / _SPREADS
+    for rows, fragment in block.owners.items():
+        if not fragment.conjugate:
+            variance = after.rows[rows].variance
+            moved = system.group.mean((variance - before.rows[rows].variance).abs())
+            yield moved / (system.group.mean(variance) + 1e-300) - rounding

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from ...distributions import gig_mode, tabulate
 from ...fragments import FreeFormPrior, Grid, Marginal, Point, PowerGIG
 from ...operators import FLOAT
+from ...tracing import NotConjugateError
 from ..graph import FactorGraph, State, UnidentifiedError
 from ._walls import wall_terms
 
@@ -31,18 +32,18 @@ class Conditional:
         return total if self.prior is None else total + self.prior(value)
 
 
-def _counted_prior(fragment: FreeFormPrior, q: State, values: Tensor) -> Tensor:
-    return fragment.apply_counts(fragment.log_prior(q, values))
+def _counted_prior(priors: Sequence[FreeFormPrior], q: State, values: Tensor) -> Tensor:
+    return torch.stack([f.apply_counts(f.log_prior(q, values)) for f in priors]).sum(0)
 
 
 def conditional(graph: FactorGraph, name: str, q: State) -> Conditional:
     """Add up what every neighbour says of the site."""
-    size, prior = graph.latents[name].shape.numel(), None
+    size, priors = graph.latents[name].shape.numel(), []
     sums = {0.0: torch.zeros(size, dtype=FLOAT)}
     shared = graph.group.size > 1 and name not in graph.private
     for fragment in graph.neighbours[name]:
-        if isinstance(fragment, FreeFormPrior) and fragment.site == name:
-            prior = partial(_counted_prior, fragment, q)
+        if isinstance(fragment, FreeFormPrior) and fragment.variable == name:
+            priors.append(fragment)
         for coefficient, scale, power in (*fragment.terms(q), *wall_terms(graph, fragment, q)):
             if name not in scale.powers:
                 continue
@@ -56,10 +57,13 @@ def conditional(graph: FactorGraph, name: str, q: State) -> Conditional:
             key = round(exponent * power, 10) + 0.0
             values = values * graph.share(fragment) if shared else values
             sums[key] = sums[key] + values if key in sums else values
+    if shared and any(f.observed for f in priors):
+        raise NotConjugateError(f"Site '{name}' bounds the data, which one process must then hold.")
     if shared:
         sums = dict(
             zip(sorted(sums), graph.group.sum(torch.stack([sums[k] for k in sorted(sums)])))
         )
+    prior = partial(_counted_prior, priors, q) if priors else None
     return Conditional(sums.pop(0.0), {p: c for p, c in sums.items() if c.any()}, prior)
 
 

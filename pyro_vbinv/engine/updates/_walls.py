@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ...fragments import Fragment, Term
 from ...operators import FLOAT
-from ..graph import Block, FactorGraph, State, Walls
+from ...tracing import quoted
+from ..graph import Block, ClippedMarginals, FactorGraph, State, Walls
 
 _SUSPECT, _CERTAIN = 3.0, 6.0  # standard errors by which the fit lies above the data
 
@@ -55,8 +56,15 @@ def _load(
 
 
 def wall_remarks(graph: FactorGraph, q: State) -> list[str]:
-    """Say where a learned noise level has been spared the walls' pressure."""
-    return [
+    """Say where the fit departs from the model's own posterior at the walls."""
+    clipped = [
+        f"The published truncation of {quoted(block.parts)} raises small values without lowering "
+        "their neighbours, so totals come out too high, often by more than their intervals show. "
+        'truncation="ep" has no such bias.'
+        for block in graph.blocks
+        if isinstance(block.constraint, ClippedMarginals)
+    ]
+    return clipped + [
         f"Many non-negative unknowns lie at zero, so the noise level of '{fragment.site}' was "
         'learned as if they were exactly there. truncation="ep" gives the model\'s own, higher one.'
         for fragment in graph.fragments

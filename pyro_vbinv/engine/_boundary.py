@@ -9,8 +9,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..engine import Block, Fit, PointBlock, collect
 from ..solvers import Preconditioner, System, conjugate_gradients, stencil_spectrum
+from ._fit import Fit
+from .graph import Block, PointBlock
+from .updates import collect
 
 _RATIO = 1.4  # the edge's misfit over the interior's, beyond which the boundary is blamed
 _INTERIOR = 200  # in a smaller interior, the picture's own structure may all lie near the edge

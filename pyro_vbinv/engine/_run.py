@@ -1,0 +1,53 @@
+"""The options of a run, and the run itself as a user sees it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from ..operators import check_count, ordinary_tensors
+from ._boundary import boundary_notes
+from ._converge import converge
+from ._fit import Fit
+from .iteration import Iterate
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """When to stop, and how to get there. `CAVI` documents them."""
+
+    max_iter: int = 5000
+    tol: float | None = None
+    accelerate: bool = True
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        check_count("max_iter", self.max_iter)
+        if self.tol is not None and not self.tol >= 0:
+            raise ValueError(f"tol must be at least 0, or None for the default; got {self.tol}.")
+
+
+def progress_bar(shown: bool, *args: Any, **kwargs: Any) -> Any:
+    """A tqdm bar. One that is shown still heeds the environment's TQDM_DISABLE."""
+    return tqdm(*args, **kwargs, **({} if shown else {"disable": True}))
+
+
+@ordinary_tensors()
+def run_fit(fit: Fit, options: RunOptions) -> list[str]:
+    """Sweep until the fit settles, check it, store its params, and return what to warn of."""
+    shown = options.progress and fit.graph.group.rank == 0
+    with progress_bar(shown, desc="CAVI", unit=" sweeps") as bar:
+
+        def watch(last: Iterate) -> None:
+            bar.set_postfix_str(f"ELBO {last.trace[-1]:.8g}, change {last.change:.1e}", False)
+            bar.update()
+
+        try:
+            outcome = converge(fit, options.max_iter, options.tol, options.accelerate, watch)
+            fit.check()
+            fit.finished = True
+        finally:
+            fit.store_params()
+    return [*outcome.findings, *boundary_notes(fit), *outcome.failure]

@@ -1,0 +1,133 @@
+"""The mean and variance of new data, in closed form."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from pyro.distributions import Unit
+from torch import Tensor
+from torch import distributions as td
+
+from ..engine import State
+from ..fragments import Moments, Point
+from ..operators import Matrix, add, compose, squared
+from ..tracing import (
+    Linear,
+    Link,
+    ModelCall,
+    Reading,
+    Role,
+    Site,
+    TracedModel,
+    quoted,
+    sites_in,
+    trace_model,
+)
+from ._approximation import Approximation
+
+_REMEDY = "Use pyro.infer.Predictive."
+
+
+class Prediction(NamedTuple):
+    """Of new data: the mean, the variance, and the part of it that is uncertainty in the mean."""
+
+    mean: Tensor
+    variance: Tensor
+    mean_variance: Tensor
+
+
+def predict(q: Approximation, call: ModelCall) -> dict[str, Prediction]:
+    """For every site of the model that the fit does not have."""
+    roles = {name: Role.GAUSSIAN for joint in q.joints for name in joint.parts}
+    traced = trace_model(call, Reading(q.params, roles=roles, predicting=True))
+    for name, latent in traced.latents.items():
+        if name in q.like and latent.shape != q.like[name].shape:
+            raise ValueError(
+                f"Site '{name}' has shape {tuple(latent.shape)} at the new inputs but was fitted "
+                f"with {tuple(q.like[name].shape)}. Write the likelihood in its marginal form."
+            )
+    like, predictor = next(iter(q.like.values())), _Predictor(q, traced)
+    return {
+        name: Prediction(*(part.reshape(site.shape).to(like) for part in predictor.moments(site)))
+        for name, site in traced.sites.items()
+        if name not in q.like and not isinstance(site.distribution, Unit)
+    }
+
+
+class _Predictor:
+    """A site that the fit lacks is its location plus its own noise, wherever it is read."""
+
+    def __init__(self, q: Approximation, traced: TracedModel) -> None:
+        self.q, self.traced = q, traced
+        self.known = {
+            name: q.mean(name) if name in q.like else site.value.flatten()
+            for name, site in traced.latents.items()
+            if site.is_param
+        }
+        points = {name: Point(value) for name, value in self.known.items()}
+        self.beliefs = State({**points, **q.marginals})
+
+    def moments(self, site: Site) -> tuple[Tensor, Tensor, Tensor]:
+        d = site.distribution
+        link = getattr(getattr(d, "rate", None), "form", None)
+        if isinstance(d, td.Poisson) and isinstance(link, Link) and link.function == "exp":
+            z = self._spread(site, link.inner, normal=True)
+            mean = (z.mean + z.variance / 2).exp()
+            spread = mean.square() * z.variance.expm1()
+            return mean, mean + spread, spread
+        noise = self._noise(site)
+        z = self._spread(site, d.loc, normal=False)
+        return z.mean, z.variance + noise, z.variance
+
+    def _noise(self, site: Site) -> Tensor:
+        """The variance of each element about its location."""
+        d = site.distribution
+        if not isinstance(d, td.Normal | td.Laplace | td.StudentT):
+            raise site.refusal("it has no closed-form prediction", _REMEDY)
+        given = [d.scale, getattr(d, "df", None)]
+        if lacking := sites_in(given) - self.beliefs.marginals.keys():
+            raise site.refusal(
+                f"its spread depends on {quoted(lacking)}, which has no fitted scale", _REMEDY
+            )
+        noise = self.beliefs.moment(site.scale(d.scale), 2) * (
+            2 if isinstance(d, td.Laplace) else 1
+        )
+        if isinstance(d, td.StudentT):
+            noise = noise * self.beliefs.average(
+                lambda df: df / (df - 2).clamp(min=0), [site.parameter(d.df)]
+            )
+        return noise.expand(site.shape.numel())
+
+    def _spread(self, site: Site, value: Any, normal: bool) -> Moments:
+        """Of an affine value. With `normal`, the noise that enters it must be Gaussian."""
+        rows = site.rows(value)
+        terms, offset, extra = dict(rows.terms), rows.offset, rows.offset.new_zeros(())
+        for name in reversed(self.traced.latents):  # children before their parents
+            if name not in terms or (name in self.q.like and self.q.is_unknown(name)):
+                continue
+            operator = terms.pop(name)
+            if name in self.known:
+                offset = offset + operator.matvec(self.known[name][None])[0]
+                continue
+            parent = self.traced.sites.get(name)
+            if parent is None or name in self.q.like or (normal and not _is_plain_normal(parent)):
+                raise site.refusal(f"it has no closed-form prediction through '{name}'", _REMEDY)
+            extra = (
+                extra
+                + Matrix(squared(operator.explicit_matrix())).matvec(self._noise(parent)[None])[0]
+            )
+            location = parent.rows(parent.distribution.loc)
+            offset = offset + operator.matvec(location.offset[None])[0]
+            for source, inner in location.terms.items():
+                through = compose(operator, inner)
+                terms[source] = add([terms[source], through]) if source in terms else through
+        mean, variance = self.q.row_moments(Linear(terms, offset))
+        return Moments(mean, variance + extra)
+
+
+def _is_plain_normal(site: Site) -> bool:
+    """Under a learned scale, the exponential of a normal has no mean."""
+    d = site.distribution
+    return isinstance(d, td.Normal) and all(
+        site.latents[name].point for name in sites_in([d.scale])
+    )

@@ -1,0 +1,55 @@
+"""Run a float32 model in float64, wherever a latent value enters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ._in_place import target_of
+from ._symbolic import map_tensors
+
+_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
+
+
+class Float64(TorchFunctionMode):
+    """Widens the other arguments of a call that has one in float64.
+
+    Work on float32 constants alone stays as it is, so that they are the constants that were traced.
+
+    Attributes:
+        single: Whether any float32 number took part.
+        rounded: The largest float64 number that the model itself put into float32.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.single, self.rounded = False, 0.0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, tensors = kwargs or {}, list[Tensor]()
+        map_tensors(tensors.append, (args, kwargs))
+        if not any(tensor.dtype in _WIDER.values() for tensor in tensors):
+            return func(*args, **kwargs)
+        target = target_of(func, args, kwargs)
+
+        def convert(tensor: Tensor) -> Tensor:
+            if target is not None and target.dtype in _WIDER:
+                narrow = {wide: narrow for narrow, wide in _WIDER.items()}.get(tensor.dtype)
+                return tensor if narrow is None else self._note(tensor.to(narrow))
+            self.single |= tensor.dtype in _WIDER
+            return tensor.to(_WIDER[tensor.dtype]) if tensor.dtype in _WIDER else tensor
+
+        args, kwargs = map_tensors(convert, (args, kwargs))
+        result = func(*args, **kwargs)
+        if isinstance(result, Tensor) and result.dtype in _WIDER:
+            self._note(result)
+        return result
+
+    def _note(self, narrow: Tensor) -> Tensor:
+        self.single = True
+        if narrow.numel() and narrow.layout == torch.strided:
+            self.rounded = max(self.rounded, float(narrow.abs().nan_to_num(0.0, 0.0).max()))
+        return narrow

@@ -1,0 +1,271 @@
+"""The handler that gives latent sites symbolic values, and records each statement."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import constraints
+
+from ..distributions import Bounds, ComplexNormal, ImageField, MarkovField, NonNegativeChain
+from ..operators import FLOAT, Identity, as_pairs, from_pairs
+from ._checks import as_observed, check_parameters, check_real, check_support, clean_data, unwrap
+from ._dispatch import Traced
+from ._forms import Affine, Form, Monomial, NotConjugateError, Opaque, Power
+from ._linear import zeros
+from ._memory import Memory
+from ._model import Latent, Param, Reading, Role, TracedModel
+from ._plain_run import any_value
+from ._roles import depends_on
+from ._site import Linear, Site
+from ._supports import ends_of, scalar_support
+from ._symbolic import Symbolic, widen
+
+
+class Tracer(Messenger):
+    """One symbolic run. `imputed` names the sites of `obs_mask` that later sites read.
+
+    Attributes:
+        left_out: The sites that belong to another guide, each with those on which it depends.
+    """
+
+    def __init__(self, reading: Reading, imputed: Collection[str], memory: Memory) -> None:
+        super().__init__()
+        self.reading, self.imputed, self.memory = reading, imputed, memory
+        self.model, self.left_out = TracedModel(), dict[str, frozenset[str]]()
+        self._params: dict[str, Tensor] = {}
+
+    def _pyro_sample(self, msg: dict[str, Any]) -> None:
+        name, outer = msg["name"], msg["fn"]
+        if site_is_subsample(msg):
+            if msg["value"] is None and (outer.subsample_size or outer.size) < outer.size:
+                raise NotConjugateError(
+                    f"Plate '{name}' subsamples, but closed-form updates need all the data. Drop "
+                    "subsample_size, or pass batches to OnlineCAVI."
+                )
+            return
+        if name in self.model.sites:
+            raise ValueError(f"The model has two sample sites named '{name}'; rename one.")
+        with self.memory.paused():
+            now = {**msg, **{k: self._snapshot(msg[k]) for k in ("fn", "value", "mask", "scale")}}
+            if msg["infer"].get("_deterministic"):
+                self._derive(now)
+            elif not isinstance(now["value"], Symbolic):
+                msg["value"] = self._statement(now)
+            else:
+                self._statement(now)
+
+    def _snapshot(self, part: Any) -> Any:
+        """A value or a distribution as it is now, whatever the model writes into it later."""
+        if isinstance(part, Tensor):
+            part = self.memory.current(part)
+            return part.clone() if isinstance(part, Symbolic) else part
+        if not isinstance(part, torch.distributions.Distribution):
+            return part
+        twin = copy.copy(part)
+        vars(twin).update({name: self._snapshot(value) for name, value in vars(part).items()})
+        return twin
+
+    def _derive(self, msg: dict[str, Any]) -> None:
+        form = getattr(msg["value"], "form", None)
+        if isinstance(form, Affine) and form.terms and form.shift is None:
+            rows = Linear(form.terms, form.offset.flatten())
+            self.model.derived[msg["name"]] = rows, form.offset.shape
+            if msg["infer"].get("include_in_draws"):
+                self.model.drawn.add(msg["name"])
+
+    def _statement(self, msg: dict[str, Any]) -> Tensor:
+        """Record a sample statement, and return the value with which the model goes on."""
+        name, given = msg["name"], msg["value"]
+        if self._is_anothers(msg):
+            self.left_out[name] = depends_on(msg["fn"], given)
+            if given is not None:
+                return as_observed(name, given)
+            return _opaque(name, self.model.foreign, any_value(msg["fn"]))
+        distribution, count = unwrap(msg)
+        if isinstance(distribution, dist.Unit):
+            return self._factor(msg, distribution, count)
+        if isinstance(distribution, ComplexNormal):
+            return self._observe_complex(msg, distribution, count)
+        check_real(name, distribution)
+        if given is not None:
+            return self._observe(msg, distribution, count)
+        if (seen := self._observed_twin(name)) is not None and name not in self.imputed:
+            value = any_value(msg["fn"])
+            return (
+                _opaque(name, self.model.missing, value)
+                if count.any()
+                else self._unread(name, value)
+            )
+        if distribution.support.is_discrete and self.reading.predicting:
+            value = self._observe({**msg, "value": any_value(msg["fn"])}, distribution, count)
+            return _opaque(name, self.model.foreign, value)
+        value = self._latent(msg, distribution)
+        self._record(name, distribution, value.clone(), count)
+        if seen is not None:
+            self.model.padding[name] = _padding(
+                self.model.sites[name], seen, self.model.latents[name]
+            )
+        return value
+
+    def _unread(self, name: str, value: Tensor) -> Tensor:
+        """Nothing is missing, so no later site can depend on this one."""
+        self.model.missing[name] = value
+        return value.clone()
+
+    def _is_anothers(self, msg: dict[str, Any]) -> bool:
+        name, own = msg["name"], self.reading.own
+        if own is None:
+            return False
+        if msg["value"] is None:
+            return name not in own
+        return depends_on(msg["fn"], msg["value"]).isdisjoint(own)
+
+    def _observed_twin(self, name: str) -> Site | None:
+        """The other half of an `obs_mask`, if this is its unobserved one."""
+        stem = name.removesuffix("_unobserved")
+        return self.model.sites.get(f"{stem}_observed") if stem != name else None
+
+    def _record(self, name: str, distribution: Any, value: Tensor, count: Tensor) -> None:
+        check_parameters(name, distribution, count)
+        observed = name not in self.model.latents
+        self.model.sites[name] = Site(name, distribution, value, count, observed)
+
+    def _widen_dtype(self, value: Tensor) -> None:
+        if value.numel() and value.is_floating_point():
+            self.model.dtype = torch.promote_types(self.model.dtype, value.dtype)
+
+    def _observe(self, msg: dict[str, Any], distribution: Any, count: Tensor) -> Tensor:
+        name, data = msg["name"], as_observed(msg["name"], msg["value"])
+        value = clean_data(name, data, msg["fn"], count)
+        check_support(name, distribution, value, count)
+        self.model.data_frames.update(frame.name for frame in _frames(msg))
+        self._widen_dtype(data)
+        self._record(name, distribution, value, count)
+        if isinstance(data, Symbolic) or data.isfinite().all():
+            return data
+        return torch.where(data.isfinite(), data, value)  # NaN would spread even under a mask
+
+    def _factor(self, msg: dict[str, Any], distribution: Any, count: Tensor) -> Tensor:
+        name, shape = msg["name"], msg["fn"].batch_shape
+        if isinstance(distribution.log_factor, Symbolic):
+            raise NotConjugateError(
+                f"Site '{name}' is a pyro.factor, whose form the guide cannot read. State it "
+                "as a sample site, such as pyro.sample(name, Laplace(L @ x, s), obs=0)."
+            )
+        self._record(name, distribution, torch.zeros(shape), count[..., 0])
+        return msg["value"]
+
+    def _observe_complex(self, msg: dict[str, Any], distribution: Any, count: Tensor) -> Tensor:
+        """Record the site as normal data over the real and imaginary parts."""
+        name = msg["name"]
+        if msg["value"] is None:
+            raise NotConjugateError(
+                f"Site '{name}' is complex and not observed. Sample its real and imaginary parts "
+                "along a last axis of two, and join them with torch.view_as_complex."
+            )
+        pairs = as_pairs(msg["value"], f"The data at site '{name}'")
+        parts = distribution.over_pairs()
+        outer = parts.expand((*msg["fn"].shape(), 2)).to_event(msg["fn"].event_dim + 1)
+        return from_pairs(
+            self._observe({**msg, "fn": outer, "value": pairs}, parts, count[..., None])
+        )
+
+    def _latent(self, msg: dict[str, Any], distribution: Any) -> Tensor:
+        name, outer = msg["name"], msg["fn"]
+        if outer.support.is_discrete:
+            remedy = (
+                "Pass its data with obs=, or replace it by a continuous prior such as Horseshoe."
+            )
+            if name in self.imputed:
+                remedy = (
+                    "Later sites read it, so drop obs_mask, and mask those rows in all of them."
+                )
+            raise NotConjugateError(f"Site '{name}' is discrete and not observed. {remedy}")
+        if any(isinstance(end, Symbolic) for end in ends_of(outer.support)):
+            raise NotConjugateError(
+                f"The support of site '{name}' depends on another site. Give it fixed bounds."
+            )
+        value = any_value(outer)
+        self._widen_dtype(value)
+        latent = self._describe(name, outer.support, value, point=name in self.reading.points)
+        if isinstance(distribution, ImageField | MarkovField | NonNegativeChain):
+            latent = replace(latent, role=Role.GAUSSIAN)
+        return self._declare(replace(latent, event_dim=outer.event_dim, frames=_frames(msg)), value)
+
+    def _pyro_param(self, msg: dict[str, Any]) -> None:
+        if msg["value"] is not None:  # an inner handler, such as poutine.substitute, has fixed it
+            if isinstance(value := msg["value"], Tensor) and not isinstance(value, Symbolic):
+                self.model.fixed[msg["name"]] = value.detach().clone()
+            msg["infer"] = {**msg["infer"], "fixed": True}
+
+    def _pyro_post_param(self, msg: dict[str, Any]) -> None:
+        name = msg["name"]
+        if msg["infer"].get("fixed") or not self.reading.learn_params:
+            return
+        if name not in self._params:
+            with self.memory.paused():
+                param, value = Param.of(msg), msg["value"].detach().clone()
+                latent = self._describe(name, param.constraint, value, point=True)
+                self._params[name] = self._declare(replace(latent, param=param), value)
+        msg["value"] = self._params[name]
+
+    def _describe(self, name: str, support: Any, value: Tensor, point: bool) -> Latent:
+        bounds = Bounds.of(support, value.shape)
+        if isinstance(scalar_support(support), type(constraints.real)):  # also an unpickled one
+            role = Role.GAUSSIAN
+        elif bounds.low is not None and (bounds.low >= 0).all():
+            role = Role.SCALE
+        else:
+            role = Role.OTHER
+        role, start = self.reading.roles.get(name, role), widen(value).clone()
+        support = bounds.support(value.shape) if bounds.is_mixed else support
+        return Latent(
+            name, role, value.shape, value.dtype, value.device, support, bounds, start, point
+        )
+
+    def _declare(self, latent: Latent, value: Tensor) -> Tensor:
+        name, shape = latent.name, latent.shape
+        self.model.latents[name] = latent
+        form: Form = Opaque("")
+        if latent.role is Role.GAUSSIAN:
+            form = Affine({name: Identity(tuple(shape))}, zeros(shape))
+        elif latent.role is Role.SCALE:
+            index = torch.arange(shape.numel()).reshape(shape)
+            form = Monomial(torch.ones((), dtype=FLOAT).expand(shape), {name: Power(index, 1.0)})
+        linear = latent.role is Role.GAUSSIAN
+        return Traced.make(
+            value, form, frozenset([name]), linear, lambda values: values[name].reshape(shape)
+        )
+
+
+def _frames(msg: dict[str, Any]) -> tuple[Any, ...]:
+    return tuple(frame for frame in msg["cond_indep_stack"] if frame.vectorized)
+
+
+def _opaque(name: str, values: dict[str, Tensor], value: Tensor) -> Tensor:
+    """A value that is not fitted. It is noted in `values`, and whatever reads it will show that."""
+    values[name] = value
+    return Traced.make(value.clone(), Opaque(""), frozenset([name]), False, lambda given: value)
+
+
+def _padding(site: Site, observed: Site, latent: Latent) -> Site:
+    """`obs_mask` samples every element, but gives those that were observed no density.
+
+    Any proper one leaves the evidence and the other sites as they are.
+    """
+    one = torch.ones((), dtype=FLOAT)
+    prior = (
+        dist.Gamma(2 * one, 2 * one)
+        if latent.role is Role.SCALE
+        else dist.Normal(latent.value, one)
+    )
+    unread = (observed.count > 0).to(FLOAT)
+    return Site(f"{site.name} where observed", prior, site.value, unread, False)
