@@ -99,3 +99,19 @@ def lasso(X, y):
 
 def phantom(shape=(12, 9), width=1.0, noise=20.0, radius=3):
     return vb.problems.blurred(2000 * vb.problems.shepp_logan(shape), width, noise, radius)
+
+
+def ridge(X, y, noise, prior):
+    """The mean and covariance of a regression under Normal(0, prior) coefficients."""
+    X, y, weight = X.double(), y.double(), torch.as_tensor(noise).double() ** -2
+    covariance = torch.linalg.inv(X.T * weight @ X + torch.eye(X.shape[1]).double() / prior**2)
+    return covariance @ (X.T * weight) @ y, covariance
+
+
+def assert_gaussian(posterior, name, mean, covariance, tolerance=1e-6):
+    assert_near(posterior.mean(name), mean, tolerance)
+    assert_near(posterior.std(name), covariance.diagonal().sqrt(), tolerance)
+
+
+def normal(name, *shape, scale=10.0):
+    return pyro.sample(name, dist.Normal(torch.zeros(shape), scale).to_event(len(shape)))

@@ -10,7 +10,7 @@ import pyro_vbinv as vb
 
 ROOT = Path(vb.__file__).parent
 PACKAGES = sorted(path.parent.name for path in ROOT.glob("*/__init__.py"))
-FOREIGN = {"_replace", "_validate_args"}  # of named tuples and of torch's distributions
+FOREIGN = {"_replace", "_validate_args", "_pyro_post_param"}  # of Python, torch and Pyro
 NODES = {path: list(ast.walk(ast.parse(path.read_text("utf-8")))) for path in ROOT.rglob("*.py")}
 
 

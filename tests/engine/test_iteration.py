@@ -3,18 +3,21 @@
 import pyro
 import pyro.distributions as dist
 import pytest
+import scipy.optimize
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pyro_vbinv as vb
-from pyro_vbinv.engine import Options, converge, read
+from pyro_vbinv.engine import Options, read
+from pyro_vbinv.engine._converge import converge
 from pyro_vbinv.engine.iteration import StoppingRule, Verdict
 from pyro_vbinv.engine.iteration._acceleration import Acceleration
 from pyro_vbinv.engine.iteration._anderson import Anderson
 from pyro_vbinv.engine.iteration._damping import Damping
 from pyro_vbinv.posterior import Approximation
 from pyro_vbinv.solvers import Group
+from pyro_vbinv.tracing import ModelCall
 from tests import helpers as h
 from tests.fragments.test_deblurring import Y, short
 
@@ -100,10 +103,42 @@ def test_an_outer_loop_can_run_warm_fits_without_side_effects(capsys):
         beta = pyro.sample("beta", dist.Laplace(torch.zeros(5), 1.0).to_event(1))
         pyro.sample("y", dist.Normal(X @ beta, noise).to_event(1), obs=y)
 
-    cold, sweeps = read(model, (), {}, Options())[1], []
+    cold, sweeps = read(ModelCall(model, (), {}), Options())[1], []
     assert converge(cold, 100, None, True, sweeps.append) == ([], []) and cold.converged
     warm = cold.anew(Approximation.of(cold.graph, cold.q))
     converge(warm, 100, None, True, sweeps.append)
     assert len(warm.ascent.current.trace) < len(cold.ascent.current.trace) < len(sweeps)
     assert warm.ascent.current.trace[-1] == pytest.approx(cold.ascent.current.trace[-1], abs=1e-8)
     assert pyro.param("noise").item() == pytest.approx(3) and capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("solver, tolerance", [("dense", 1e-3), ("iterative", 0.15)])
+@pytest.mark.parametrize("prior", ["differences", "centred"])
+def test_an_offset_or_a_unit_changes_nothing_else(prior, solver, tolerance):
+    y = (torch.arange(80) // 20 % 2) + 0.3 * torch.randn(80)
+
+    def model(offset, unit):
+        field = dist.Laplace(torch.full((80,), offset), 0.2 * unit).to_event(1)
+        if prior == "differences":
+            field = vb.distributions.MarkovField(
+                vb.operators.Differences(80), dist.Laplace(0.0, 1.0), 0.05 * unit
+            )
+        pyro.sample(
+            "y", dist.Normal(pyro.sample("x", field), 0.3 * unit).to_event(1), obs=unit * y + offset
+        )
+
+    exact = h.fit(model, 0.0, 1.0, tol=1e-10)
+    for offset, unit in [(1e7, 1.0), (-3e-4, 1e-9)]:
+        moved = h.fit(model, offset, unit, solver=solver)
+        shift = ((moved.mean("x") - offset) / unit - exact.mean("x")) / exact.std("x")
+        assert shift.abs().max() < tolerance
+        h.assert_near(moved.std("x") / unit, exact.std("x"), tolerance)
+
+
+def test_a_mean_that_never_moves_does_not_end_the_fit():
+    def model():
+        x = pyro.sample("x", dist.Laplace(0.0, 0.01))
+        pyro.sample("y", dist.Normal(x, 1.0), obs=torch.tensor(0.0))
+
+    variance = scipy.optimize.brentq(lambda v: 1 / v - 1 - 100 / v**0.5, 1e-9, 1, xtol=1e-15)
+    assert h.fit(model).std("x") == pytest.approx(variance**0.5, rel=1e-4)

@@ -1,8 +1,10 @@
 """State: reuse, interleaving, interrupts and seeds."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
@@ -79,3 +81,21 @@ def test_every_way_to_run_checks_the_same_options(kind):
     for name, bad in (("max_iter", 0), ("tol", -1)):
         with pytest.raises(ValueError, match=name):
             make(**{name: bad})
+
+
+def test_a_second_run_answers_for_its_own_arguments():
+    X, y = h.regression()
+
+    def model(new, settings):
+        beta = h.normal("beta", 5)
+        pyro.sample("y", dist.Normal(X @ beta, settings.noise).to_event(1), obs=y)
+        pyro.deterministic("forecast", new @ beta)
+
+    cavi, settings, results = start(model), SimpleNamespace(noise=0.5), []
+    for new in torch.randn(2, 3, 5):
+        results.append((new, cavi.run(new, settings)))
+    for new, posterior in results:
+        h.assert_near(posterior.mean("forecast"), new @ posterior.mean("beta"), 1e-12)
+    settings.noise = 2.0
+    cavi.step(new, settings)
+    h.assert_gaussian(cavi.posterior(), "beta", *h.ridge(X, y, 2.0, 10.0))

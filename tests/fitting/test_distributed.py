@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -6,6 +7,7 @@ import sys
 import pytest
 import torch
 
+import pyro_vbinv as vb
 from tests import helpers as h
 from tests.fitting import worker
 
@@ -43,6 +45,18 @@ def test_two_processes_equal_one(tmp_path, long):
         for name in ("beta", "s"):
             h.assert_near(first[case][name][0], alone.mean(name), tolerance)
             h.assert_near(first[case][name][1], alone.std(name), tolerance)
+        loaded = vb.Posterior.load(tmp_path / f"{'-'.join(case)}.npz")
+        assert loaded.std("beta").equal(first[case]["beta"][1])
+        h.assert_near(loaded["beta"].covariance_matrix, alone["beta"].covariance_matrix, tolerance)
+    expected = [
+        "Error.*'u' has one value",
+        "Error.*'u'.*differ in shape",
+        "Warning.*'u'",
+        "Warning.*'small'",
+    ]
+    for rank in (0, 1):
+        lines = (tmp_path / f"{rank}.txt").read_text().splitlines()
+        assert all(re.search(*pair) for pair in zip(expected, lines, strict=True)), lines
 
 
 def test_a_dead_rank_is_an_error_on_the_other(tmp_path):

@@ -122,3 +122,54 @@ def test_predictions_equal_sampling():
     h.assert_near(prediction.variance, mean.var(0) + draws["noise"].square().mean(), 0.02)
     both = posterior.linear({"beta": new, "intercept": torch.ones(7)})
     h.assert_near(both.std**2, prediction.mean_variance, 1e-10)
+
+
+def with_stated_errors(known, y):
+    extra = pyro.sample("extra", dist.LogNormal(-2.0, 0.1))
+    mu = h.normal("mu")
+    with pyro.plate("n", len(y)):
+        pyro.sample("y", dist.Normal(mu, (extra**2 + known**2).sqrt()), obs=y)
+
+
+def test_each_batch_keeps_its_own_noise_formula(tmp_path):
+    def guide():
+        return vb.AutoConjugate(with_stated_errors, point_estimate=["extra"])
+
+    known = torch.tensor([0.1, 10.0, 0.1, 2.0])
+    y = 1 + known[:, None] * torch.randn(4, 6)
+    online = vb.OnlineCAVI(with_stated_errors, guide())
+    online.update(known[0], y[0])
+    online.save(tmp_path / "stream")
+    for batch in zip(known[1:], y[1:]):
+        online.update(*batch)
+    whole = h.fit(
+        with_stated_errors,
+        known.repeat_interleave(6),
+        y.flatten(),
+        point_estimate=["extra"],
+        tol=1e-10,
+    )
+    h.assert_same(online.posterior(), whole, 1e-6)
+    with pytest.raises(ValueError, match="cannot be saved.*noise formulas"):
+        online.save(tmp_path / "stream")
+    resumed = vb.OnlineCAVI.load(tmp_path / "stream", with_stated_errors, guide())
+    with pytest.raises(ValueError, match="saved stream has a noise formula"):
+        resumed.update(known[1], y[1])
+    for k in (2, 1, 3):
+        resumed.update(known[k], y[k])
+    h.assert_same(resumed.posterior(), whole, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "kind, words", [("effects", "'u'.*each row"), ("penalty", "'small'.*every batch")]
+)
+def test_what_a_stream_would_tie_or_count_twice_is_pointed_out(kind, words):
+    def model(X, y):
+        beta = h.normal("beta", 5)
+        mean = X @ beta + (h.normal("u", len(X), scale=1.0) if kind == "effects" else 0)
+        if kind == "penalty":
+            pyro.sample("small", dist.Normal(beta, 1.0).to_event(1), obs=torch.zeros(5))
+        pyro.sample("y", dist.Normal(mean, 0.5).to_event(1), obs=y)
+
+    with pytest.warns(vb.FitWarning, match=words):
+        stream(model, [h.regression(20), h.regression(20)])

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 
 import pyro
 import pyro.distributions as dist
@@ -49,6 +50,32 @@ def fit(name, solver, spoil=False):
     return cavi, (X[rows], y[rows] / (not (spoil and cavi.rank)))
 
 
+def objection(kind):
+    """What is said of a model whose sites the processes cannot share as it means them."""
+
+    def model(y):
+        mean = pyro.sample("b", dist.Normal(0.0, 1.0)).expand(len(y))
+        if kind == "plate":
+            with pyro.plate("data", len(y)):
+                return pyro.sample(
+                    "y", dist.Normal(pyro.sample("u", dist.Normal(mean, 1.0)), 1.0), obs=y
+                )
+        if kind == "penalty":
+            pyro.sample("small", dist.Normal(mean[0], 1.0), obs=torch.zeros(()))
+        else:
+            mean = pyro.sample("u", dist.Normal(mean, 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=y)
+
+    cavi = vb.DistributedCAVI(model, vb.AutoConjugate(model), timeout=20, progress=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", vb.FitWarning)
+        try:
+            cavi.run(torch.arange(4.0 + cavi.rank * (kind == "uneven")) + cavi.rank)
+        except (vb.NotConjugateError, vb.FitWarning) as error:
+            return f"{type(error).__name__}: {error}"
+    return "nothing"
+
+
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)
@@ -59,7 +86,11 @@ if __name__ == "__main__":
             cavi, args = fit(*case)
             p = cavi.run(*args)
             results[case] = {"elbo": p.elbo, **{n: (p.mean(n), p.std(n)) for n in ("beta", "s")}}
+            if cavi.rank == 0:  # alone
+                p.save(f"{folder}/{'-'.join(case)}.npz")
         torch.save(results, f"{folder}/{cavi.rank}.pt")
+        with open(f"{folder}/{cavi.rank}.txt", "w") as file:
+            file.write("\n".join(map(objection, ("plate", "uneven", "event", "penalty"))))
     else:
         cavi, args = fit("student", "dense", spoil=scenario == "bad data")
         cavi.step(*args)

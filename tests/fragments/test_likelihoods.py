@@ -151,7 +151,9 @@ RESPONSES = {
 }
 
 
-@pytest.mark.parametrize("name", [h.slow(n) if n in ("skew t", "gamma") else n for n in RESPONSES])
+@pytest.mark.parametrize(
+    "name", [h.slow(n) if n in ("skew t", "gamma", "sigmoid", "binomial") else n for n in RESPONSES]
+)
 def test_response_bound_solvers_and_nuts(name, draws, reference):
     X = 0.6 * torch.randn(60, 3)
     y = RESPONSES[name](X @ tensor([1.0, -1.0, 0.0]), tensor(2.0)).sample()

@@ -135,3 +135,17 @@ def test_compare_recovers_a_known_overlap():
 def test_effective_sample_size_of_an_autoregression():
     chains = torch.tensor(scipy.signal.lfilter([1], [1, -0.8], torch.randn(2, 5000, 30), 1))
     assert effective_sample_size(chains).mean() == pytest.approx(10_000 * 0.2 / 1.8, rel=0.05)
+
+
+@pytest.mark.parametrize("context", ["fork", h.slow("spawn")])
+@pytest.mark.parametrize("kind", ["Gibbs", h.slow("GuidedNUTS"), "IndependenceMH"])
+def test_chains_in_parallel_processes(kind, context, monkeypatch):
+    monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)  # Pyro wants one to spare
+    args = h.regression(30, 2)
+    guide, posterior = h.fitted(h.lasso, *args)
+    kernel = getattr(vb, kind)(h.lasso, *[guide] * (kind != "Gibbs"))
+    mcmc = h.run_chain(kernel, *args, draws=60, warmup=20, num_chains=2, mp_context=context)
+    beta = mcmc.get_samples(group_by_chain=True)["beta"]
+    assert beta.shape == (2, 60, 2) and not beta[0].equal(beta[1])
+    h.assert_matches_chain(posterior, mcmc.get_samples(), "beta", 0.5, (0.7, 1.4))
+    h.assert_same(vb.CAVI(h.lasso, guide, progress=False).run(*args), posterior, 1e-5)

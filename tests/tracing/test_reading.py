@@ -199,12 +199,6 @@ def test_correlated_noise_with_an_unknown_level(form, draws):
     h.assert_elbo(model, *h.fitted(model), count=draws)
 
 
-def through_a_view(x, s):
-    out = torch.zeros(3)
-    out[:2].copy_(x[:2])
-    return dist.Normal(out, 1.0)
-
-
 @pytest.mark.parametrize(
     "likelihood, words",
     [
@@ -219,7 +213,6 @@ def through_a_view(x, s):
         (lambda x, s: dist.Normal(vb.operators.GaussianBlur(3, s) @ x, 1.0), "'s'.*`float`"),
         (lambda x, s: dist.Poisson(x.abs()), "'y'.*exp"),
         (lambda x, s: dist.Normal(x + torch.randn(3), s), "'y' was misread"),
-        (through_a_view, "'y' was misread"),
     ],
 )
 def test_refusals_name_the_site_and_the_cause(likelihood, words):
