@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -85,8 +84,8 @@ def _add(a: Any, b: Any, shape: torch.Size) -> Form:
     a, b = (_expanded(value, shape) for value in _constant_last(a, b))
     if not isinstance(b, Symbolic) and not b.any():
         return a.form
-    if isinstance(b, Symbolic) and _alike(a.form, b.form):
-        return Monomial(a.form.coefficient + b.form.coefficient, a.form.powers)
+    if isinstance(b, Symbolic) and (merged := _merged(a.form, b.form)) is not None:
+        return merged
     if isinstance(b, Symbolic) and not any(isinstance(v.form, Affine) for v in (a, b)):
         return Opaque("add")
     left, right = as_affine(a), as_affine(b)
@@ -100,16 +99,15 @@ def _add(a: Any, b: Any, shape: torch.Size) -> Form:
     return Affine(terms, left.offset + right.offset, sum(shifts[1:], shifts[0]) if shifts else None)
 
 
-def _alike(a: Form, b: Form) -> bool:
-    """Whether two monomials differ in their coefficients alone."""
-    if not (
-        isinstance(a, Monomial) and isinstance(b, Monomial) and a.powers.keys() == b.powers.keys()
-    ):
-        return False
-    pairs = [(a.powers[name], b.powers[name]) for name in a.powers]
-    return all(
-        p.exponent == q.exponent and np.array_equal(p.elements, q.elements) for p, q in pairs
-    )
+def _merged(a: Form, b: Form) -> Monomial | None:
+    """The sum of two monomials that differ in their coefficients alone."""
+    if not isinstance(a, Monomial) or not isinstance(b, Monomial):
+        return None
+    try:
+        quotient = a * b**-1
+    except NotConjugateError:  # they read different elements of a site
+        return None
+    return None if quotient.powers else Monomial(a.coefficient + b.coefficient, a.powers)
 
 
 def _multiply(a: Any, b: Any, shape: torch.Size) -> Form | None:
