@@ -46,9 +46,12 @@ def _build(site: Site) -> Sequence[Fragment]:
 
 
 def _ignores_level(field: MarkovField) -> bool:
+    # Under "rows" the narrower start that this gives would let the scale slide to zero.
+    if field.nonnegative or field.normalization == "rows":
+        return False
     noise = fixed_noise(1, field.operator.shape[1])
     rough, flat = field.operator.matvec(torch.cat([noise, torch.ones_like(noise)]))
-    return not field.nonnegative and rms(flat) < 1e-12 * rms(rough)
+    return rms(flat) < 1e-12 * rms(rough)
 
 
 def _signature(field: MarkovField) -> str:

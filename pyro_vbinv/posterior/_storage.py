@@ -11,7 +11,7 @@ import torch
 from ..distributions import Bounds, Table, TruncatedNormal
 from ..fragments import Bell, Grid, Marginal, Point, PowerGIG
 from ..operators import describe, restore
-from ..solvers import SOLVERS, Covariance, Rows, Solver, System, plan_for
+from ..solvers import SOLVERS, Covariance, Rows, SingularError, Solver, System, plan_for
 from ..tracing import Linear
 from ._approximation import Approximation, stand_in
 from ._archive import from_bytes, to_bytes
@@ -87,7 +87,13 @@ def _decode_joint(entry: dict[str, Any]) -> Joint:
 
     def factor() -> Covariance:
         system = System(rows, tuple(precision["grid"]), pivot_floor=0)
-        return plan_for(system, solver).factor([part["weight"] for part in sets])
+        try:
+            return plan_for(system, solver).factor([part["weight"] for part in sets])
+        except SingularError as error:  # only a checksum could have shown this at `load`
+            raise ValueError(
+                f"The saved precision of {list(parts)} is singular: the file is truncated or "
+                "damaged, or the fit was barely identified. Copy it again, or fit anew."
+            ) from error
 
     parts = {name: slice(start, stop) for name, start, stop in entry["parts"]}
     truncated = entry["truncated"] and TruncatedNormal(*entry["truncated"])

@@ -119,9 +119,13 @@ def test_parts_that_disagree(tmp_path, path, checksum, count):
 
         posterior = opened(repacked(path, change), tmp_path)
         refused += posterior is None
-        if posterior is not None:  # without a checksum, a changed number cannot be known for one
-            found = answers(posterior)
-            assert found == whole(path) or not checksum, seed
+        if posterior is not None and checksum:
+            assert answers(posterior) == whole(path), seed
+        elif posterior is not None:  # then a lost set of rows shows only when they are factorised
+            try:
+                answers(posterior)
+            except ValueError as error:
+                assert "singular: the file is truncated or damaged" in str(error), seed
     assert refused > 0.7 * count
 
 
