@@ -16,6 +16,7 @@ from .fitting import (
     OnlineCAVI,
     Optima,
     Ranking,
+    fit,
     rank_models,
 )
 from .guides import AutoConjugate, register_fragment
@@ -46,6 +47,7 @@ __all__ = [
     "UnidentifiedError",
     "compare",
     "distributions",
+    "fit",
     "guides",
     "models",
     "operators",

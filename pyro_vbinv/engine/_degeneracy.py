@@ -45,6 +45,7 @@ def findings(fit: Fit) -> Iterator[Finding]:
         rows, scale = fragment.rows[0], fragment.scales[0]
         formulas = [name for formula, _ in scale.formulas for name in formula.sites]
         names = [n for n in (*scale.powers, *formulas) if n not in graph.local | graph.private]
+        names = [name for name in names if name not in graph.held]
         if not names or coefficient_rows_of(fragment):
             continue
         z, weight, site = q.rows(rows), weights[rows], fragment.site
@@ -69,3 +70,50 @@ def findings(fit: Fit) -> Iterator[Finding]:
                 "the scale or give it an informative prior, unless the data hold no signal.",
                 lost,
             )
+
+
+def lost_points(fit: Fit) -> list[str]:
+    """Warnings of the sites in `point_estimate=` whose density has no peak."""
+    graph, notes = fit.graph, []
+    for name in graph.options.reading.points if graph.group.size == 1 else ():
+        if name in (*graph.scales, *graph.shapes) and (_pooled(fit, name) or _outermost(fit, name)):
+            notes.append(at_boundary(name))
+    return notes
+
+
+def _pooled(fit: Fit, name: str) -> bool:
+    """Whether its elements have run together, as they do if their prior can shrink to a point."""
+    graph, latent = fit.graph, fit.graph.latents[name]
+    free = latent.bounds.unconstrain(fit.q.marginals[name].mean())
+    priors = [f for f in graph.neighbours[name] if f.site == name]
+    parents = (other for other in graph.latents if other != name)
+    learned = any(f in graph.neighbours[other] for other in parents for f in priors)
+    return learned and len(free) > 1 and float(free.max() - free.min()) < 1e-4
+
+
+def _outermost(fit: Fit, name: str) -> bool:
+    """Whether the bound does not fall as some element moves far towards an end of its support."""
+    graph, q, bounds = fit.graph, fit.q, fit.graph.latents[name].bounds
+    free, own = bounds.unconstrain(q.marginals[name].mean()), graph.neighbours[name]
+    if not (free.abs() < 200).all():
+        return True
+    if bounds.low is None and bounds.high is None:
+        return False
+    height = float(graph.bound(q, own))
+    for index, step in ((int(free.argmin()), -5), (int(free.argmax()), 5)):
+        moved = free.clone()
+        moved[index] += step
+        if (
+            graph.bound(q.with_marginals({name: Point(bounds.constrain(moved))}), own)
+            > height - 0.01
+        ):
+            return True
+    return False
+
+
+def at_boundary(name: str) -> str:
+    return (
+        f"The point estimate of '{name}' runs to a boundary, where the density has no peak: an end "
+        "of its support, or one value for all its elements. The other sites are conditioned on "
+        "that, and may be far off. Give it a prior and use vb.fit, or use NUTS."
+    )

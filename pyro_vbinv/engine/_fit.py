@@ -112,12 +112,18 @@ def read(call: ModelCall, options: Options) -> tuple[TracedModel, Fit]:
         traced, fragments = read_graph(call, options)
     if options.group.size > 1:
         check_shared_sites(traced, fragments, call, options)
-    fit = Fit.of(FactorGraph(traced, fragments, options), options.init)
+    return traced, checked_fit(call, traced, FactorGraph(traced, fragments, options), options.init)
+
+
+def checked_fit(call: ModelCall, traced: TracedModel, graph: FactorGraph, init: Start) -> Fit:
+    """A fit at its start, on a graph that agrees with Pyro."""
+    fit, fragments = Fit.of(graph, init), graph.fragments
     fit.verifier = Verifier(fit.graph, call, fit.sizes)
     sums = fit.verifier.at_random(fit.q)
     layout = {name: (s.shape, s.dtype, s.event_dim, s.frames) for name, s in traced.latents.items()}
     fit.signature = {name: (sums.get(name), layout.get(name)) for name in {**layout, **sums}}
-    observed = [site for site in traced.sites.values() if site.observed]
+    sites = (*traced.sites.values(), *traced.settled.values())
+    observed = [site for site in sites if site.observed and site.name not in traced.latents]
     data = [plain(site.value).cpu().float()[site.count.expand(site.shape) > 0] for site in observed]
     fit.data = str(sorted(fingerprint(value) for value in data if value.any()))
     measured = [site for site, value in zip(observed, data) if value.any()] or observed
@@ -131,7 +137,7 @@ def read(call: ModelCall, options: Options) -> tuple[TracedModel, Fit]:
             for (name, own), d in zip(rows.items(), data)
             if own
         }
-    return traced, fit
+    return fit
 
 
 def _action(rows: Linear) -> Any:

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 from ..operators import check_count, ordinary_tensors
 from ._boundary import boundary_notes
 from ._converge import converge
+from ._degeneracy import lost_points
 from ._fit import Fit
 from .iteration import Iterate
 
@@ -50,4 +51,4 @@ def run_fit(fit: Fit, options: RunOptions) -> list[str]:
             fit.finished = True
         finally:
             fit.store_params()
-    return [*outcome.findings, *boundary_notes(fit), *outcome.failure]
+    return [*outcome.findings, *lost_points(fit), *boundary_notes(fit), *outcome.failure]

@@ -56,7 +56,7 @@ def warm_start(graph: FactorGraph, sizes: Sizes, earlier: Earlier) -> State:
     }
     q = start(graph, sizes, means)
     marginals = {}
-    for name in same & q.marginals.keys() & earlier.marginals.keys():
+    for name in same & q.marginals.keys() & earlier.marginals.keys() - {*graph.held}:
         old, new = earlier.marginals[name], q.marginals[name]
         if name in graph.shapes and type(old) is not type(new):
             median = old.quantile(torch.full_like(new.mean(), 0.5)[None])[0]

@@ -1,5 +1,6 @@
 """The ways to run a fit: CAVI, modes, streams, several processes, and rival starts or models."""
 
+from ._best import fit
 from ._cavi import CAVI
 from ._distributed import DistributedCAVI
 from ._map import MAP
@@ -15,5 +16,6 @@ __all__ = [
     "OnlineCAVI",
     "Optima",
     "Ranking",
+    "fit",
     "rank_models",
 ]

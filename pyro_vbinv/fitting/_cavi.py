@@ -3,9 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from ..engine import Fit, RunOptions, advance, findings, run_fit, warn
+from ..engine import (
+    Fit,
+    Integration,
+    RunOptions,
+    advance,
+    findings,
+    mean_field_notes,
+    run_any,
+    warn,
+)
 from ..guides import AutoConjugate, workspace_of
 from ..posterior import Posterior
 from ._options import takes_run_options
@@ -16,6 +26,7 @@ class CAVI:
 
     The guide keeps the state. Called again with the same data the fit goes on; with other data
     it starts afresh. After Ctrl-C the guide and `posterior()` hold the last completed sweep.
+    An integration is always made whole, and the options below then hold at each of its nodes.
 
     Args:
         model: The Pyro model.
@@ -42,12 +53,19 @@ class CAVI:
         self.model, self.guide = model, guide
         self._run = RunOptions(**run)
 
-    def _prepare(self, args: Any, kwargs: Any, reread: bool) -> Fit:
+    def _prepare(self, args: Any, kwargs: Any, reread: bool) -> Fit | Integration:
         return self._workspace.prepare(args, kwargs, reread)
 
     def step(self, *args: Any, **kwargs: Any) -> float:
-        """Take one sweep and return the loss, which is minus the ELBO."""
+        """Take one sweep and return the loss, which is minus the ELBO.
+
+        If sites are integrated, the first step makes the whole fit.
+        """
         fit = self._prepare(args, kwargs, reread=False)
+        if isinstance(fit, Integration):
+            warn([] if fit.finished else fit.run(replace(self._run, progress=False)))
+            assert fit.result is not None
+            return -fit.result.evidence[-1]
         advance(fit, self._run.accelerate)
         if len(fit.ascent.current.trace) == 1:
             fit.check()
@@ -57,7 +75,7 @@ class CAVI:
     def run(self, *args: Any, **kwargs: Any) -> Posterior:
         """Sweep to convergence. Issues a `FitWarning` for a result that needs care."""
         fit = self._prepare(args, kwargs, reread=True)
-        notes = run_fit(fit, self._run)
+        notes = [*run_any(fit, self._run), *mean_field_notes(fit)]
         warn(notes)
         return self._workspace.posterior(notes)
 
@@ -66,4 +84,6 @@ class CAVI:
         fit = self._workspace.fit
         if fit is None or not fit.started:
             raise ValueError("No sweep has been completed; call run() or step() first.")
+        if isinstance(fit, Integration):
+            return self._workspace.posterior(fit.notes)
         return self._workspace.posterior([finding.message for finding in findings(fit)])

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch.distributed
 
-from ..engine import Fit, repeated_note, repeated_sites, warn
+from ..engine import Fit, Integration, repeated_note, repeated_sites, warn
 from ..guides import AutoConjugate
 from ..solvers import Group, WorldGroup
 from ._cavi import CAVI
@@ -59,14 +59,16 @@ class DistributedCAVI(CAVI):
         """The number of processes."""
         return self._group.size
 
-    def _prepare(self, args: Any, kwargs: Any, reread: bool) -> Fit:
+    def _prepare(self, args: Any, kwargs: Any, reread: bool) -> Fit | Integration:
         group = self._group
         if group.size == 1:
             return super()._prepare(args, kwargs, reread)
+        self._workspace.refuse_integration("DistributedCAVI")
         changed = reread or not self._workspace.holds(args, kwargs)
         if not group.gather(changed).any():
             return super()._prepare(args, kwargs, False)
         fit = self._workspace.prepare(args, kwargs, True, group)
+        assert isinstance(fit, Fit)
         if repeated := repeated_sites(group.gather_objects(fit.observations)):
             warn([repeated_note(repeated, "process")])
         return fit

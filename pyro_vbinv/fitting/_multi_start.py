@@ -79,6 +79,7 @@ class MultiStart:
         **run: Any,
     ) -> None:
         self._workspace = workspace_of(guide, model)
+        self._workspace.refuse_integration("MultiStart")
         check_count("starts", len(starts) if isinstance(starts, Sequence) else starts)
         self.model, self.guide, self._starts, self._seed = model, guide, starts, seed
         self._run = RunOptions(**run)

@@ -69,6 +69,7 @@ class OnlineCAVI:
         **run: Any,
     ) -> None:
         self._workspace = workspace_of(guide, model)
+        self._workspace.refuse_integration("OnlineCAVI")
         if rank is not None:
             check_count("rank", rank)
             if self._workspace.options.factorize:

@@ -23,7 +23,7 @@ from ..distributions import (
     standard_gamma,
     student_log_pdf,
 )
-from ..tracing import Site, plain
+from ..tracing import Site, Symbolic, plain
 from ._base import Fragment
 from ._collapsed import CollapsedLaplace
 from ._mixture import Mixing, ScaleMixture
@@ -118,7 +118,7 @@ def _smooth(site: Site, mixing: Mixing, *shape: Tensor) -> Fragment:
     """Mean field, or under `collapsed` the marginal density by quadrature."""
     if not site.collapsed:
         return ScaleMixture(site, mixing, *shape)
-    if not mixing.log_concave and not site.observed:
+    if not (mixing.log_concave or site.observed or _is_mild(site)):
         return _sharp(site, mixing, *shape)
 
     def standard(z: Tensor, *given: Tensor) -> Tensor:
@@ -126,6 +126,14 @@ def _smooth(site: Site, mixing: Mixing, *shape: Tensor) -> Fragment:
         return density if mixing.tilt is None else density + mixing.tilt(*given) * z
 
     return location_scale(site, standard, shape, mixing.log_concave)
+
+
+def _is_mild(site: Site) -> bool:
+    """Whether it is a Student-t that serves as a wide or a robust prior, and not for sparsity."""
+    d, fixed = site.distribution, not isinstance(site.distribution.scale, Symbolic)
+    df = getattr(d, "df", torch.ones(()))
+    light = not isinstance(df, Symbolic) and bool((df >= 3).all())
+    return isinstance(d, td.StudentT | td.Cauchy) and (light or (fixed and site.shape.numel() == 1))
 
 
 def _sharp(site: Site, mixing: Mixing, *shape: Tensor) -> Fragment:

@@ -196,7 +196,7 @@ class Grid(Marginal):
     def _unless_divergent(self, value: Tensor, power: int) -> Tensor:
         """A moment that the last node still feeds is infinite; the grid only cuts it off."""
         nodes, weights = self.rule()
-        parts = weights * nodes**power
+        parts = weights * nodes.abs() ** power
         return torch.where(parts[-1] > 1e-3 * parts.sum(0), math.inf, value)
 
     def mean(self) -> Tensor:

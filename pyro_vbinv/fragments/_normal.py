@@ -12,7 +12,7 @@ from torch import distributions as td
 
 from ..distributions import LOG_2PI, TruncatedNormal
 from ..operators import Matrix
-from ..tracing import Linear, Monomial, Site, Symbolic, widen
+from ..tracing import Linear, Monomial, Site, Symbolic, plain, widen
 from ._abilities import Pooled
 from ._base import Fragment, Message, Term, Traits
 from ._beliefs import Beliefs
@@ -61,7 +61,7 @@ class Normal(Pooled):
         return terms
 
     def weight_pattern(self) -> Tensor | None:
-        if self.scale.formulas or not self.scale.is_uniform or self._whole_sites:
+        if not self.scale.is_uniform or self._whole_sites:
             return None
         return self.apply_counts(self.scale.coefficient**-2).expand(self.size)
 
@@ -108,6 +108,8 @@ def _multivariate(site: Site) -> Sequence[Fragment]:
     matrix = getattr(d, name)
     form: Any = matrix.form if isinstance(matrix, Symbolic) else Monomial(widen(matrix).double())
     known = form.coefficient if isinstance(form, Monomial) else None
+    if getattr(matrix, "varies", False):
+        known = None
     if known is not None and known.count_nonzero() == known.diagonal(0, -2, -1).count_nonzero():
         return [normal(site, site.residual(), matrix.diagonal(0, -2, -1) ** powers[name])]
     if (
@@ -115,6 +117,8 @@ def _multivariate(site: Site) -> Sequence[Fragment]:
         or not form.is_uniform
         or (known != known.flatten(0, -2)[: known.shape[-1]]).any()
     ):
+        if not isinstance(matrix, Symbolic) or matrix.known:
+            return _whitened(site, d.scale_tril)
         raise site.refusal(
             f"its {name} is not one known matrix times a scale",
             "Write it as scale**2 * C with a constant C, or as a diagonal matrix.",
@@ -128,3 +132,18 @@ def _multivariate(site: Site) -> Sequence[Fragment]:
     residual = Matrix(whiten.numpy()) @ site.residual()
     log_det = whiten.diagonal().abs().log().mean()
     return [normal(site, residual, scale), PowerFactor(site, [], log_det)]
+
+
+def _whitened(site: Site, root: Tensor) -> Sequence[Fragment]:
+    """For any lower triangles that are constant, or that held sites decide."""
+    shared: Any = tuple(slice(None) if step else slice(1) for step in plain(root).stride()[:-2])
+    root = root[shared].double()  # without the copies that broadcasting made
+    identity = torch.eye(root.shape[-1], dtype=torch.float64, device=root.device)
+    whiten, residual = torch.linalg.solve_triangular(root, identity, upper=False), site.residual()
+    if whiten.shape[:-2].numel() == 1:
+        residual = residual @ whiten.reshape(identity.shape).T
+    else:
+        residual = (whiten @ residual[..., None])[..., 0]
+    logs = site.parameter(root.diagonal(0, -2, -1).abs().log())
+    one = torch.ones((), dtype=torch.float64)
+    return [normal(site, residual, one), PowerFactor(site, [], torch.neg, [logs])]

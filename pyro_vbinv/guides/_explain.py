@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from ..engine import Fit, update_scale
+from ..engine import Fit, Integration, update_scale
 from ..posterior import Text, table
 
 
-def explain(fit: Fit) -> Text:
+def explain(task: Fit | Integration) -> Text:
+    fit = task if isinstance(task, Fit) else task.first
     graph, families, solvers = fit.graph, {}, []
     for block in graph.blocks:
         families.update(dict.fromkeys(block.parts, block.family))
@@ -18,10 +19,16 @@ def explain(fit: Fit) -> Text:
         fresh = name in graph.scales and not fit.started
         families[name] = (update_scale(graph, name, fit.q) if fresh else marginal).family
     rows = [("site", "shape", "q", "rule")]
-    for name in dict.fromkeys([*graph.latents, *(fragment.site for fragment in graph.fragments)]):
+    for name in dict.fromkeys([*graph.latents, *(f.site for f in graph.fragments), *graph.settled]):
         rules = [f.rule for f in graph.fragments if f.site == name and f.rule] or ["EM step"]
         if name in graph.shapes:
             rules.append("Newton steps on the bound")
+        if isinstance(task, Integration) and name in graph.held:
+            point = name in task.space.maximised
+            families[name] = "point estimate" if point else "free form, from the nodes"
+            rules = ["maximised by a search" if point else "integrated numerically"]
+        elif name in graph.settled:
+            rules = ["its density at each node"]
         shape = str(tuple(graph.latents[name].shape)) if name in graph.latents else ""
         rows.append((name, shape, families.get(name, "observed"), "; ".join(rules)))
     return Text("\n".join([table(rows), *solvers]))

@@ -12,12 +12,13 @@ from pyro import poutine
 from pyro.infer.autoguide import AutoGuide
 from torch import Tensor
 
-from ..engine import Fit, Options, RunOptions, run_fit, warn
+from ..engine import Fit, Integration, Options, RunOptions, mean_field_notes, run_any, warn
 from ..fragments import Point
 from ..operators import broadcast_shapes
-from ..posterior import Approximation, Elementwise, as_start
+from ..posterior import Elementwise, Fitted, as_start
 from ..solvers import Solver, as_solver
 from ..tracing import Reading, unvalidated
+from ._draws import joint_values
 from ._explain import explain
 from ._svi import param_capture, withhold
 from ._workspace import Shown, Workspace
@@ -56,6 +57,9 @@ class AutoConjugate(AutoGuide):
             propagation) or `"marginal"`, the cruder rule that LS-APC was published with.
             `"auto"` is `"marginal"` for a `NonNegativeChain` and `"ep"` otherwise, but keeps an
             empty background from inflating the noise level; see guides/ls-apc.md.
+        integrate: Global sites to integrate numerically, with a fit of the rest at each node; up
+            to eight elements in all. Any others that the model needs are added. By default only
+            those are, without which it would be refused; with `()` it is refused.
     """
 
     def __init__(
@@ -69,21 +73,22 @@ class AutoConjugate(AutoGuide):
         factorize: bool = False,
         bounds: Mapping[str, tuple[Any, Any]] | None = None,
         truncation: str = "auto",
+        integrate: Iterable[str] | None = None,
     ) -> None:
         if truncation not in ("auto", "ep", "marginal"):
             raise ValueError(f'truncation must be "auto", "ep" or "marginal"; got {truncation!r}.')
         if not callable(model):
             raise TypeError(f"model must be a Pyro model function; got {type(model).__name__}.")
         super().__init__(model)
-        points = frozenset([point_estimate] if isinstance(point_estimate, str) else point_estimate)
         options = Options(
             as_solver(solver),
             collapsed,
-            Reading(points),
+            Reading(_names("point_estimate", point_estimate)),
             factorize,
             as_start(init),
             bounds or {},
             truncation,
+            None if integrate is None else _names("integrate", integrate),
         )
         self._workspace = Workspace(model, options)
         self._stepped: str | None = None  # the data of the last step of SVI
@@ -101,7 +106,7 @@ class AutoConjugate(AutoGuide):
             self._workspace.whole = master.model
         return self._workspace
 
-    def _fit_for(self, args: Any, kwargs: Any) -> Fit:
+    def _fit_for(self, args: Any, kwargs: Any) -> Fit | Integration:
         """Without arguments, whichever fit is under way."""
         fit = (workspace := self._linked_workspace()).fit
         return fit if fit and not (args or kwargs) else workspace.prepare(args, kwargs, False)
@@ -113,21 +118,21 @@ class AutoConjugate(AutoGuide):
             warn([_NEW_DATA])
         self._stepped = fit.data
         if not fit.finished:
-            warn(run_fit(fit, RunOptions(progress=False)))
+            warn([*run_any(fit, RunOptions(progress=False)), *mean_field_notes(fit)])
         withhold(capture, {name for name, site in fit.graph.latents.items() if site.is_param})
 
     def _shown(self, args: Any, kwargs: Any) -> Shown:
         if (shown := self._linked_workspace().shown(args, kwargs)) is None:
-            notes = run_fit(self._fit_for(args, kwargs), RunOptions(progress=False))
+            notes = run_any(self._fit_for(args, kwargs), RunOptions(progress=False))
             warn([_UNFITTED, *notes])
             return self._shown(args, kwargs)
         return shown
 
-    def _q(self, args: Any, kwargs: Any) -> Approximation:
+    def _q(self, args: Any, kwargs: Any) -> Fitted:
         """For marginals, a loaded posterior needs no run of the model."""
         workspace = self._workspace
         untouched = workspace.fit is None and not workspace.is_copy and not (args or kwargs)
-        if untouched and isinstance(workspace.options.init, Approximation):
+        if untouched and isinstance(workspace.options.init, Fitted):
             return workspace.options.init
         return self._shown(args, kwargs).q
 
@@ -139,18 +144,11 @@ class AutoConjugate(AutoGuide):
         if (capture := param_capture()) is not None:
             self._step_of_svi(capture, args, kwargs)
         q, layout, _ = self._shown(args, kwargs)
-        values = {}
-        for i, joint in enumerate(q.joints):
-            if joint.factory is None:
-                whole = joint.mean
-            else:
-                name = f"_{self._pyro_name}_gaussian_{i}"
-                whole = pyro.sample(name, joint.whole(), infer={"is_auxiliary": True})
-            values.update({name: whole[..., part] for name, part in joint.parts.items()})
+        values = joint_values(q, f"_{self._pyro_name}")
         plates = dict(getattr(self.master and self.master(), "plates", {}))  # a list makes its own
         result = {}
         for name, (event_dim, frames, like) in layout.sites.items():
-            marginal = q.marginals.get(name)
+            marginal = None if name in values else q.marginals.get(name)
             if marginal is None or isinstance(marginal, Point):
                 flat = marginal.value if marginal else values.get(name, like.flatten())
                 # Outer plates' dimensions end in ones, which the site's own batch takes over.
@@ -189,6 +187,13 @@ class AutoConjugate(AutoGuide):
         text = explain(self._fit_for(args, kwargs))
         print(text)
         return text
+
+
+def _names(argument: str, given: Any) -> frozenset[str]:
+    names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f'{argument} takes site names, such as ["scale"]; got {given!r}.')
+    return frozenset(names)
 
 
 def workspace_of(guide: AutoConjugate, model: Callable[..., Any] | None = None) -> Workspace:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..engine import FactorGraph
-from ..posterior import Approximation, stand_in
+from ..posterior import Fitted, stand_in
 from ..tracing import ModelCall, Param, latent_nodes
 
 
@@ -35,7 +35,7 @@ class Layout(NamedTuple):
         return cls(sites, params, list(graph.missing))
 
     @classmethod
-    def of_model(cls, call: ModelCall, q: Approximation) -> Layout | None:
+    def of_model(cls, call: ModelCall, q: Fitted) -> Layout | None:
         """For a q that was fitted elsewhere; None if it is not this model's."""
         trace = call.sketch()
         nodes = trace.nodes

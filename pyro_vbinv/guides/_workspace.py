@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..engine import Fit, Options, fingerprint, read
-from ..posterior import Approximation, Posterior, contents, posterior_of
+from ..engine import Fit, Integration, Options, fingerprint, read, read_any
+from ..posterior import Approximation, Fitted, Posterior, contents, posterior_of
 from ..solvers import Group
 from ..tracing import ModelCall, latent_nodes
 from ._layout import Layout
@@ -17,7 +17,7 @@ from ._layout import Layout
 class Shown(NamedTuple):
     """What the guide samples from. `data` tells the data that it was fitted to, if known."""
 
-    q: Approximation
+    q: Fitted
     layout: Layout
     data: str | None = None
 
@@ -36,7 +36,7 @@ class Workspace:
     def __init__(self, model: Callable[..., Any] | None, options: Options) -> None:
         self.model, self.options, self.is_copy = model, options, False
         self.whole: Callable[..., Any] | None = None
-        self.fit: Fit | None = None
+        self.fit: Fit | Integration | None = None
         self._arguments: tuple[Any, Any, Any] | None = None
         self._shown: Shown | None = None
         self._shown_for: Any = None  # the state that `_shown` was made from, if any
@@ -54,27 +54,42 @@ class Workspace:
         """Whether the fit under way was made for these arguments."""
         return self._arguments is not None and self._arguments[0] == fingerprint((args, kwargs))
 
-    def prepare(self, args: Any, kwargs: Any, reread: bool, group: Group | None = None) -> Fit:
+    def prepare(
+        self, args: Any, kwargs: Any, reread: bool, group: Group | None = None
+    ) -> Fit | Integration:
         """The fit for these data: the one under way if they are the same, else a new one.
 
         `reread` traces the model even for known arguments, which notices a changed closure.
         """
         if self.fit is not None and not reread and self.holds(args, kwargs):
             return self.fit
-        key, fit = fingerprint((args, kwargs)), self.read(args, kwargs, group)
-        if self.fit is not None and _continues(fit, self.fit):
+        key, (call, options) = fingerprint((args, kwargs)), self._task(args, kwargs)
+        fit = read_any(call, options) if group is None else self.read(args, kwargs, group)
+        if isinstance(fit, Fit) and isinstance(self.fit, Fit) and _continues(fit, self.fit):
             # Deterministic sites have no density, so the signature says nothing of them.
             self.fit.graph.derived, self.fit.graph.drawn = fit.graph.derived, fit.graph.drawn
             assert fit.verifier is not None
             self.fit.verifier = replace(fit.verifier, graph=self.fit.graph, sizes=self.fit.sizes)
             fit = self.fit
-        elif self.fit is None and self._shown is not None and self._shown.data == fit.data:
-            fit = fit.anew(self._shown.q)
+        elif isinstance(fit, Fit) and self.fit is None and self._shown is not None:
+            fit = fit.anew(self._shown.q) if self._shown.data == fit.data else fit
         self.fit, self._arguments = fit, (key, args, kwargs)  # holding them keeps their ids unique
         return fit
 
     def read(self, args: Any, kwargs: Any, group: Group | None = None) -> Fit:
-        """A new fit for these arguments."""
+        """A new plain fit for these arguments."""
+        call, options = self._task(args, kwargs)
+        return read(call, options if group is None else replace(options, group=group))[1]
+
+    def refuse_integration(self, user: str) -> None:
+        """For the ways to fit that work on plain fits alone."""
+        if self.options.integrate:
+            raise ValueError(
+                f"{user} cannot integrate {sorted(self.options.integrate)}. Make the guide without "
+                "integrate=, or fit it with CAVI."
+            )
+
+    def _task(self, args: Any, kwargs: Any) -> tuple[ModelCall, Options]:
         call, options = self.call(args, kwargs), self.options
         if self.whole is not None:
             own = frozenset(latent_nodes(call.sketch()))
@@ -82,7 +97,7 @@ class Workspace:
                 call._replace(model=self.whole),
                 replace(options, reading=replace(options.reading, own=own)),
             )
-        return read(call, options if group is None else replace(options, group=group))[1]
+        return call, options
 
     def adopt(self, fit: Fit) -> None:
         """Hold a fit that was made elsewhere, as by a stream."""
@@ -95,14 +110,17 @@ class Workspace:
         self._show(self.fit, contents(posterior).q)
         return posterior
 
-    def _show(self, fit: Fit, q: Approximation) -> None:
-        self._shown, self._shown_for = Shown(q, Layout.of_graph(fit.graph), fit.data), fit.q
+    def _show(self, fit: Fit | Integration, q: Fitted) -> None:
+        self._shown, self._shown_for = Shown(q, Layout.of_graph(fit.graph), fit.data), _state(fit)
         self._params_pending = False
 
     def _latest(self) -> Shown | None:
         fit = self.fit
-        if fit is not None and fit.started and self._shown_for is not fit.q:
-            self._show(fit, Approximation.of(fit.graph, fit.q))
+        if fit is not None and fit.started and self._shown_for is not _state(fit):
+            if isinstance(fit, Fit):
+                self._show(fit, Approximation.of(fit.graph, fit.q))
+            else:
+                self.posterior(())
         elif fit is not None and not fit.started and self._shown_for is not None:
             self._shown = self._shown_for = None  # it was of an earlier fit
         return self._shown
@@ -110,7 +128,7 @@ class Workspace:
     def shown(self, args: Any, kwargs: Any) -> Shown | None:
         """The last sweep's q, else a copied or a loaded one; None if there is none yet."""
         init = self.options.init
-        if self._latest() is None and isinstance(init, Approximation):
+        if self._latest() is None and isinstance(init, Fitted):
             layout = Layout.of_model(self.call(args, kwargs), init)
             self._shown, self._params_pending = layout and Shown(init, layout), True
         if self._shown is not None and self._params_pending:
@@ -135,6 +153,10 @@ class Workspace:
         twin, model = Workspace.__new__(Workspace), memo.get(id(self.model), self.model)
         twin.__setstate__({"model": model, "options": self.options, "shown": self._latest()})
         return twin
+
+
+def _state(fit: Fit | Integration) -> Any:
+    return fit.q if isinstance(fit, Fit) else fit.result
 
 
 def _continues(new: Fit, old: Fit) -> bool:

@@ -16,7 +16,7 @@ from ..distributions import Bounds, TruncatedNormal
 from ..engine import FitWarning
 from ..fragments import Point
 from ..operators import FLOAT, as_constant
-from ..posterior import Approximation, Posterior, contents, table
+from ..posterior import Fitted, Posterior, contents, table
 
 _BINS = 160
 _LEAST_ESS, _MOST_R_HAT = 100, 1.05
@@ -136,7 +136,7 @@ def effective_sample_size(chains: Tensor) -> Tensor:
     return count * draws / time.clamp(min=1 / math.log10(max(count * draws, 10)))
 
 
-def _overlap(q: Approximation, name: str, draws: Tensor) -> Tensor:
+def _overlap(q: Fitted, name: str, draws: Tensor) -> Tensor:
     """100 ∫ min(q, p), which equals (33), with p a binned kernel estimate for each element."""
     ours = q.elements(name)
     # The overlap is the same in any coordinate; an unbounded one has no edge to smooth over.

@@ -14,7 +14,7 @@ from torch.special import ndtr
 from ..distributions import Bounds
 from ..guides import AutoConjugate, workspace_of
 from ..operators import FLOAT, LinearOperator
-from ..posterior import Approximation
+from ..posterior import Fitted, Mixture
 from ..solvers import Covariance, conjugate_gradients
 from ._kernel import Kernel, Target, Values, fitted
 
@@ -60,7 +60,11 @@ class _Map:
         ).x[0]
 
 
-def _maps(target: Target, q: Approximation) -> list[_Map]:
+def _maps(target: Target, q: Fitted) -> list[_Map]:
+    if isinstance(q, Mixture) and (tied := sorted({*q.integrated} - q.grids.keys())):
+        raise ValueError(
+            f"The support of {tied} is no fixed interval, which GuidedNUTS needs. Use Pyro's NUTS."
+        )
     bounds = {name: latent.bounds for name, latent in target.graph.latents.items()}
     maps: list[_Map] = []
     for joint in q.joints:
@@ -80,7 +84,8 @@ class GuidedNUTS(Kernel):
     """Pyro's NUTS, started from and whitened by the fitted guide. It is exact for the model.
 
     The guide's own factor does the whitening, so no dense mass matrix is formed. With the
-    `iterative` solver or a truncated q, only the marginal scales are used.
+    `iterative` solver or a truncated q, only the marginal scales are used. After an integration,
+    the factor is that of a typical node.
 
     Args:
         model: The Pyro model.

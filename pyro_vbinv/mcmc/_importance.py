@@ -6,13 +6,24 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
+from ..cubature import tail_index
 from ..guides import AutoConjugate, workspace_of
-from ..operators import FLOAT, check_count
+from ..operators import check_count
 from ..posterior import Approximation
 from ._kernel import Kernel, Target, Values, fitted
+
+
+def _proposer(guide: AutoConjugate, args: Any, kwargs: Any) -> tuple[Target, Approximation]:
+    target, q = fitted(guide, args, kwargs)
+    if not isinstance(q, Approximation):
+        raise ValueError(
+            f"This guide fixes {target.graph.held} at nodes, so it has no joint density to weigh "
+            "draws by. See Posterior.integration_error, or check the fit with GuidedNUTS."
+        )
+    return target, q
 
 
 def _weighted(target: Target, q: Approximation, draws: Values) -> list[tuple[Values, float]]:
@@ -54,7 +65,7 @@ class IndependenceMH(Kernel):
         return sum(counted) / max(len(counted), 1)
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        self._target, self._q = fitted(self.guide, args, kwargs)
+        self._target, self._q = _proposer(self.guide, args, kwargs)
         self._stream, self._accepted, self._warmup = (
             _proposals(self._target, self._q),
             [],
@@ -99,22 +110,5 @@ def pareto_k(guide: AutoConjugate, *args: Any, num_samples: int = 2000, **kwargs
         kwargs: The model's keyword arguments.
     """
     check_count("num_samples", num_samples, 100)
-    stream = _proposals(*fitted(guide, args, kwargs))
-    return tail_index(torch.tensor([next(stream)[1] for _ in range(num_samples)], dtype=FLOAT))
-
-
-def tail_index(log_weights: Tensor) -> float:
-    """Fit a generalised Pareto to the largest weights, by Zhang and Stephens (2009)."""
-    count = math.ceil(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
-    top = log_weights.sort().values[-count - 1 :]
-    if top[-1] - top[0] < 1e-3:  # q is the posterior, and the weights differ by rounding
-        return -math.inf
-    weights = (top - top[-1]).exp()
-    excess = (weights[1:] - weights[0]).clamp(min=1e-300)
-    grid = torch.arange(1, 31 + math.isqrt(count), dtype=FLOAT)
-    theta = 1 / excess[-1] + (1 - (len(grid) / (grid - 0.5)).sqrt()) / (
-        3 * excess[(count + 2) // 4 - 1]
-    )
-    shapes = (-theta[:, None] * excess).log1p().mean(1)
-    best = (count * ((-theta / shapes).log() - shapes - 1)).softmax(0) @ theta
-    return (count * float((-best * excess).log1p().mean()) + 5) / (count + 10)
+    stream = _proposals(*_proposer(guide, args, kwargs))
+    return tail_index(np.array([next(stream)[1] for _ in range(num_samples)]))

@@ -10,9 +10,9 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
-from ..engine import FactorGraph, RunOptions, run_fit, warn
+from ..engine import FactorGraph, Fit, RunOptions, run_any, warn
 from ..guides import AutoConjugate, workspace_of
-from ..posterior import Approximation
+from ..posterior import Approximation, Fitted, contents, posterior_of
 from ..tracing import ModelCall, site_log_density, unvalidated
 
 Values = dict[str, Tensor]
@@ -32,7 +32,9 @@ class Target:
             for name, value in flat.items()
         }
         nodes = self.call.run({**graph.given, **values}).nodes
-        sites = dict.fromkeys(f.site for f in graph.fragments if f.site in nodes)
+        sites = dict.fromkeys(
+            [*(f.site for f in graph.fragments if f.site in nodes), *graph.settled]
+        )
         with unvalidated():
             parts = [site_log_density(nodes[name]) for name in sites]
             for name, site in graph.padding.items():
@@ -98,14 +100,20 @@ class Kernel(MCMCKernel):
         raise NotImplementedError
 
 
-def fitted(guide: AutoConjugate, args: Any, kwargs: Any) -> tuple[Target, Approximation]:
+def fitted(guide: AutoConjugate, args: Any, kwargs: Any) -> tuple[Target, Fitted]:
     """The model's density and the guide's q for these data; the guide is fitted if need be."""
     workspace = workspace_of(guide)
     fit = workspace.prepare(args, kwargs, reread=False)
     if not fit.started:
-        warn(run_fit(fit, RunOptions(progress=False)))
-    q = Approximation.of(fit.graph, fit.q)
-    if points := [name for name in q.sampled if fit.graph.is_point(name)]:
+        warn(run_any(fit, RunOptions(progress=False)))
+    q: Fitted
+    q = (
+        Approximation.of(fit.graph, fit.q)
+        if isinstance(fit, Fit)
+        else contents(posterior_of(fit, ())).q
+    )
+    integrated = getattr(q, "integrated", ())
+    if points := [n for n in q.sampled if fit.graph.is_point(n) and n not in integrated]:
         raise ValueError(
             f"The guide has only point estimates of {points}, which cannot lead a sampler. Make "
             "it without point_estimate=."

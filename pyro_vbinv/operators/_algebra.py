@@ -10,11 +10,11 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ._arrays import to_dense
+from ._arrays import FLOAT, to_dense
 from ._base import LinearOperator, Product, is_dense, union
 from ._matrices import Identity, Matrix, Selection
 
-_MOST_LEAVES, _MOST_ENTRIES = 48, 2e6
+_MOST_LEAVES, _MOST_ENTRIES, _NARROW = 48, 2e6, 8
 
 
 class Scaled(LinearOperator):
@@ -133,7 +133,10 @@ def _condensed(operator: LinearOperator) -> LinearOperator:
     """
     if operator._leaves <= _MOST_LEAVES or operator.estimate_nonzeros() > _MOST_ENTRIES:
         return operator
-    entries = sp.csr_matrix(operator.explicit_matrix(), copy=True)
+    if (columns := operator.shape[1]) <= _NARROW:  # far quicker than a sum of sparse matrices
+        entries = sp.csr_matrix(operator.matvec(torch.eye(columns, dtype=FLOAT)).T.numpy())
+    else:
+        entries = sp.csr_matrix(operator.explicit_matrix(), copy=True)
     entries.eliminate_zeros()
     return Matrix(
         entries, max(operator.input_shape, operator.input_grid(), key=len), operator.output_shape
@@ -180,3 +183,32 @@ def add(terms: Sequence[LinearOperator]) -> LinearOperator:
 def batch(operator: LinearOperator, count: int) -> LinearOperator:
     """The operator repeated along a leading dimension."""
     return operator if count == 1 else Batched(operator, count)
+
+
+def small_dense(operator: LinearOperator) -> Tensor:
+    """A small operator's entries, to be read only. Sparse matrices would take longer."""
+    if isinstance(operator, Sum):
+        total = torch.zeros(operator.shape, dtype=FLOAT)
+        for term in operator.terms:
+            inner = getattr(term, "inner", None)
+            if isinstance(term, Product) and isinstance(inner, Selection) and (run := _run(inner)):
+                total[:, run] += small_dense(term.outer)
+            else:
+                total += small_dense(term)
+        return total
+    if isinstance(operator, Scaled):
+        return small_dense(operator.inner) * operator.factor.reshape(-1, 1)
+    if isinstance(operator, Product) and isinstance(outer := operator.outer, Selection):
+        entries = small_dense(operator.inner)[outer.index]
+        return entries if (outer.index >= 0).all() else entries * (outer.index >= 0)[:, None]
+    if isinstance(operator, Matrix):
+        return to_dense(operator.entries)
+    return operator.matvec(torch.eye(operator.shape[1], dtype=FLOAT)).T
+
+
+def _run(selection: Selection) -> slice | None:
+    """The inputs that it picks, if they are consecutive."""
+    index = selection.index
+    first = int(index[0]) if len(index) else -1
+    consecutive = first >= 0 and index.equal(torch.arange(first, first + len(index)))
+    return slice(first, first + len(index)) if consecutive else None

@@ -1,12 +1,14 @@
 """A finished fit: marginals, draws, summaries, diagnostics and files."""
 
-from ._approximation import Approximation, stand_in
+from ._approximation import Approximation
 from ._archive import from_bytes, read_archive, to_bytes, write_archive
 from ._contents import Contents
 from ._elementwise import Elementwise
 from ._extras import require_extra
+from ._fitted import Fitted, stand_in
 from ._functional import Functional
 from ._leave_one_out import LeaveOneOut, error_of_sum
+from ._mixture import Mixture
 from ._posterior import Posterior, as_start, contents, posterior_of
 from ._prediction import Prediction
 from ._storage import decode_posterior, encode_posterior
@@ -17,8 +19,10 @@ __all__ = [
     "Approximation",
     "Contents",
     "Elementwise",
+    "Fitted",
     "Functional",
     "LeaveOneOut",
+    "Mixture",
     "Posterior",
     "Prediction",
     "Text",

@@ -1,9 +1,9 @@
-"""A fitted q on its own: it answers for every site without the model."""
+"""The q of one fit."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,19 +16,21 @@ from ..fragments import Marginal, Moments, Point
 from ..operators import FLOAT, Identity, Selection
 from ..tracing import Linear, widen
 from ._elementwise import Elementwise, as_distribution
+from ._fitted import Fitted, draws_for, stand_in
 from ._joint import Joint, seeded
 
 
 @dataclass(eq=False)
-class Approximation:
-    """All of q. `like` holds an empty stand-in with each site's shape, dtype and device."""
+class Approximation(Fitted):
+    """Independent factors: Gaussian blocks, and a marginal for each hyperparameter."""
 
     like: Mapping[str, Tensor]
     params: frozenset[str]
     marginals: Mapping[str, Marginal]
     joints: Sequence[Joint]
-    derived: Mapping[str, Linear]  # the deterministic sites that are affine
-    drawn: frozenset[str] = frozenset()  # those of them that stand beside the latent sites in draws
+    derived: Mapping[str, Linear]
+    drawn: frozenset[str] = frozenset()
+    computed: Mapping[str, Marginal] = field(default_factory=dict)
 
     @classmethod
     def of(cls, graph: FactorGraph, q: State) -> Approximation:
@@ -58,30 +60,6 @@ class Approximation:
             affine,
             frozenset(graph.drawn & affine.keys()),
         )
-
-    def __deepcopy__(self, memo: Any) -> Approximation:
-        return self  # nothing changes it
-
-    @property
-    def sampled(self) -> list[str]:
-        """The latent sample sites."""
-        return [name for name in self.like if name not in self.params and name not in self.derived]
-
-    def shaped(self, name: str, flat: Tensor) -> Tensor:
-        """A copy in the site's shape, after any leading dimensions."""
-        like = self.like[name]
-        return flat.reshape(flat.shape[:-1] + like.shape).to(like, copy=True)
-
-    def joint(self, name: str) -> Joint | None:
-        if name not in self.like:
-            raise KeyError(
-                f"There is no site '{name}'; the posterior has {list(self.like)}. For a function "
-                "of them that is not linear, use sample() or Predictive."
-            )
-        return next((joint for joint in self.joints if name in joint.parts), None)
-
-    def is_unknown(self, name: str) -> bool:
-        return self.joint(name) is not None
 
     def entries(self, name: str) -> tuple[Joint, slice | Tensor] | None:
         """Where the site lies in a block, if it is Gaussian or a drawn part of one that is."""
@@ -113,12 +91,9 @@ class Approximation:
 
     def row_draws(self, rows: Linear, count: int) -> Tensor:
         """Repeatable draws of the rows: `count` of them, or for a large block at least 400."""
-        size = max((len(joint.mean) for joint in self.joints), default=1)
-        chunks, count = [], min(count, max(400, 10**6 // size))
         with seeded():
-            for _ in range(0, count, 200):
-                chunks.append(self.image(rows, self.draw(200)))
-        return torch.cat(chunks)
+            starts = range(0, draws_for(self, count), 200)
+            return torch.cat([self.image(rows, self.draw(200)) for _ in starts])
 
     def is_gaussian(self, rows: Linear) -> bool:
         joints = [self.joint(name) for name in rows.terms]
@@ -128,13 +103,15 @@ class Approximation:
     def _derived_moments(self) -> dict[str, Moments]:
         return {}
 
+    def _marginal(self, name: str) -> Marginal | None:
+        return self.computed[name] if name in self.computed else self.marginals.get(name)
+
     def elements(self, name: str) -> Any:
-        """A flat float64 distribution with the site's marginals."""
         if (found := self.entries(name)) is not None:
             return found[0].marginals(found[1])
         flat = torch.zeros(self.like[name].numel(), dtype=FLOAT)
-        if name in self.marginals:
-            return Elementwise(self.marginals[name], flat)
+        if (marginal := self._marginal(name)) is not None:
+            return Elementwise(marginal, flat)
         if name in self.derived and name not in self._derived_moments:
             self._derived_moments[name] = self.row_moments(self.derived[name])
         mean, variance = self._derived_moments.get(name, (flat, flat))
@@ -154,16 +131,22 @@ class Approximation:
             return self.row_draws(self.derived[name], 2000).quantile(p, 0)
         return self.elements(name).icdf(p[:, None])
 
+    def variance_error(self, name: str) -> Tensor:
+        found = self.entries(name)
+        if found is None or found[0].factory is None:
+            return torch.zeros(self.like[name].numel(), dtype=FLOAT)
+        variance, error = (part[found[1]] for part in found[0].spread)
+        return error / variance
+
     def distribution(self, name: str, like: Tensor) -> Any:
         if (found := self.entries(name)) is not None:
             return found[0].distribution(found[1], like)
-        if name in self.marginals:
-            return as_distribution(self.marginals[name], like)
+        if (marginal := self._marginal(name)) is not None:
+            return as_distribution(marginal, like)
         flat = self.elements(name)
         return dist.Normal(self.shaped(name, flat.mean), self.shaped(name, flat.stddev), False)
 
     def draw(self, count: int) -> dict[str, Tensor]:
-        """Flat float64 draws of every site, (count, elements)."""
         draws = {
             name: self.marginals[name].sample(count) for name in self.like if name in self.marginals
         }
@@ -171,7 +154,9 @@ class Approximation:
             whole = joint.whole().sample((count,))
             draws.update({name: whole[:, part] for name, part in joint.parts.items()})
         empty = torch.zeros(count, 0, dtype=FLOAT)
-        return {name: draws.get(name, empty) for name in self.like if name not in self.derived}
+        latent = (n for n in self.like if n not in self.derived and n not in self.computed)
+        draws = {name: draws.get(name, empty) for name in latent}
+        return draws | {name: self.image(self.derived[name], draws) for name in self.drawn}
 
     def log_prob(self, draws: Mapping[str, Tensor]) -> Tensor:
         """The log density of each of `draw`'s draws."""
@@ -185,8 +170,3 @@ class Approximation:
                 joint.whole().log_prob(torch.cat([draws[name] for name in joint.parts], 1))
             )
         return torch.stack(parts).sum(0)
-
-
-def stand_in(shape: Sequence[int], dtype: torch.dtype, device: Any = "cpu") -> Tensor:
-    """A tensor that has a shape, dtype and device but takes no memory."""
-    return torch.zeros((), dtype=dtype, device=device).expand(tuple(shape))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.special import ndtri
@@ -14,6 +15,9 @@ from torch.special import ndtri
 from ..operators import FLOAT, LinearOperator, Matrix, add, as_constant, compose
 from ..tracing import Linear
 from ._approximation import Approximation
+from ._fitted import Fitted
+from ._mixed import Mixed
+from ._mixture import Mixture, RowsOf
 
 _DRAWS = 4000
 
@@ -29,13 +33,13 @@ def levels(mass: float) -> tuple[float, float]:
 class Functional:
     """The posterior of a linear functional.
 
-    It is exactly Gaussian, unless q is truncated. `interval` then comes from 4,000 repeatable
-    draws, or from as few as 400 for thousands of unknowns.
+    It is exactly Gaussian, or after an integration a mixture of Gaussians. If q is truncated,
+    `interval` comes from 4,000 repeatable draws, or from as few as 400 for thousands of unknowns.
     """
 
     mean: Tensor
     std: Tensor
-    _draws: Tensor | None = field(default=None, repr=False)
+    _draws: Tensor | Mixed | None = field(default=None, repr=False)
 
     def interval(self, mass: float = 0.95) -> tuple[Tensor, Tensor]:
         """The central credible interval."""
@@ -44,7 +48,9 @@ class Functional:
             return self.mean + float(ndtri(p[0])) * self.std, self.mean + float(
                 ndtri(p[1])
             ) * self.std
-        low, high = self._draws.quantile(p, 0).to(self.mean).reshape(2, *self.mean.shape)
+        law = self._draws
+        ends = law.quantile(p, 0) if isinstance(law, Tensor) else law.icdf(p[:, None])
+        low, high = ends.to(self.mean).reshape(2, *self.mean.shape)
         return low, high
 
 
@@ -64,25 +70,50 @@ def _operator(name: str, shape: torch.Size, weights: Any) -> tuple[LinearOperato
     )
 
 
-def functional(q: Approximation, weights: Mapping[str, Any]) -> Functional:
-    terms, shapes, offsets = dict[str, list[LinearOperator]](), set(), []
+def functional(q: Fitted, weights: Mapping[str, Any]) -> Functional:
+    operators, shapes = {}, set()
     for name, given in weights.items():
-        if q.joint(name) is None and name not in q.derived:
+        if q.joint(name) is None and name not in (*q.derived, *getattr(q, "held", ())):
             raise ValueError(f"Site '{name}' is not a Gaussian unknown; use sample() for it.")
-        operator, shape = _operator(name, q.like[name].shape, given)
+        operators[name], shape = _operator(name, q.like[name].shape, given)
+        shapes.add(shape)
+    if len(shapes) != 1:
+        raise ValueError(f"The sites' weights must give results of one shape; got {shapes}.")
+    rows_of = partial(_rows, operators)
+    mean, std, law = _of_mixture(q, rows_of) if isinstance(q, Mixture) else _of_fit(q, rows_of)
+    like = q.like[name]
+    return Functional(mean.reshape(shape).to(like), std.reshape(shape).to(like), law)
+
+
+def _rows(operators: Mapping[str, LinearOperator], q: Approximation) -> Linear:
+    terms, offsets = dict[str, list[LinearOperator]](), []
+    for name, operator in operators.items():
+        offsets.append(torch.zeros(operator.shape[0], dtype=FLOAT))
         if name in q.derived:
             offsets.append(operator.matvec(q.derived[name].offset[None])[0])
             for source, inner in q.derived[name].terms.items():
                 terms.setdefault(source, []).append(compose(operator, inner))
+        elif name in q.marginals:  # a point at this node
+            offsets.append(operator.matvec(q.mean(name)[None])[0])
         else:
             terms.setdefault(name, []).append(operator)
-        shapes.add(shape)
-    if len(shapes) != 1:
-        raise ValueError(f"The sites' weights must give results of one shape; got {shapes}.")
-    offset = sum(offsets, torch.zeros(math.prod(shape), dtype=FLOAT))
-    rows, like = Linear({site: add(parts) for site, parts in terms.items()}, offset), q.like[name]
-    mean, variance = q.row_moments(rows)
+    return Linear({site: add(parts) for site, parts in terms.items()}, torch.stack(offsets).sum(0))
+
+
+def _by_copula(q: Fitted) -> bool:
+    return any(j.truncated is not None and j.transport is None for j in q.joints)
+
+
+def _of_fit(q: Any, rows_of: RowsOf) -> tuple[Tensor, Tensor, Tensor | None]:
+    mean, variance = q.row_moments(rows := rows_of(q))
     draws = None if q.is_gaussian(rows) else q.row_draws(rows, _DRAWS)
-    by_copula = any(j.truncated is not None and j.transport is None for j in q.joints)
-    std = draws.std(0) if draws is not None and by_copula else variance.sqrt()
-    return Functional(mean.reshape(shape).to(like), std.reshape(shape).to(like), draws)
+    return mean, draws.std(0) if draws is not None and _by_copula(q) else variance.sqrt(), draws
+
+
+def _of_mixture(q: Mixture, rows_of: RowsOf) -> tuple[Tensor, Tensor, Tensor | Mixed]:
+    moments = (part.row_moments(rows_of(part)) for part in q.parts)
+    law = Mixed(q.weights, [dist.Normal(m, v.sqrt(), validate_args=False) for m, v in moments])
+    if q.typical.is_gaussian(rows_of(q.typical)):
+        return law.mean, law.stddev, law
+    draws = q.row_draws(rows_of, _DRAWS)
+    return law.mean, draws.std(0) if _by_copula(q) else law.stddev, draws

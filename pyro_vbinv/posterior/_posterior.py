@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..engine import Fit, Start
+from ..engine import Fit, Integration, Start
 from ..operators import check_count
 from ..tracing import ModelCall
-from ._approximation import Approximation
 from ._archive import from_bytes, read_archive, to_bytes, write_archive
-from ._contents import Contents, Record, snapshot
+from ._contents import Contents, Record, integrated, snapshot
 from ._extras import require_extra
+from ._fitted import Fitted
 from ._functional import Functional, functional, levels
 from ._leave_one_out import LeaveOneOut
+from ._mixture import Mixture
 from ._prediction import Prediction, predict
 from ._storage import decode_posterior, encode_posterior
 from ._text import Text, table
@@ -27,11 +29,12 @@ class Posterior:
     """The fitted q. It is a snapshot: later sweeps of the guide do not change it.
 
     Sites are the model's latent sites, its params, and any `pyro.deterministic` site that is
-    linear in the Gaussian ones. Results have the site's shape and the model's dtype.
+    linear in the Gaussian ones. After `vb.fit` or an integration, the other deterministic sites are
+    there too, summarised from draws. Results have the site's shape and the model's dtype.
     """
 
     def __init__(
-        self, q: Approximation, record: Record, checks: Mapping[str, LeaveOneOut] | None = None
+        self, q: Fitted, record: Record, checks: Mapping[str, LeaveOneOut] | None = None
     ) -> None:
         self._q, self._record, self._checks = q, record, checks or {}
 
@@ -57,17 +60,17 @@ class Posterior:
 
     @property
     def elbo(self) -> float:
-        """The lower bound on the log evidence."""
+        """The lower bound on the log evidence; after an integration, the estimate of it."""
         return self._record.elbo
 
     @property
     def elbo_trace(self) -> list[float]:
-        """The bound after each sweep."""
+        """The bound after each sweep, or after each round of an integration."""
         return list(self._record.trace)
 
     @property
     def elbo_is_estimate(self) -> bool:
-        """True with the `iterative` solver, a truncated q, a banded covariance or `rank=`."""
+        """True with integration, the `iterative` solver, a truncated q, a band or `rank=`."""
         return not self._record.exact_bound
 
     @property
@@ -77,8 +80,21 @@ class Posterior:
 
     @property
     def num_iterations(self) -> int:
-        """The number of sweeps."""
+        """The number of sweeps, or of an integration's rounds."""
         return len(self._record.trace)
+
+    @property
+    def integrated(self) -> list[str]:
+        """The sites that were integrated numerically."""
+        return list(self._q.integrated) if isinstance(self._q, Mixture) else []
+
+    @property
+    def integration_error(self) -> float | None:
+        """What the choice of nodes may change in any mean or std, in standard deviations.
+
+        It is None without integration, and does not cover the error of the fit at each node.
+        """
+        return self._record.integration_error
 
     @property
     def solver(self) -> str:
@@ -106,11 +122,8 @@ class Posterior:
 
     def std_error(self, name: str) -> Tensor:
         """The Monte Carlo standard error of `std` from the last pass; zero for exact solvers."""
-        found, std = self._q.entries(name), self.std(name)
-        if found is None or found[0].factory is None:
-            return torch.zeros_like(std)
-        variance, error = (part[found[1]] for part in found[0].spread)
-        return std * self._q.shaped(name, error / (2 * variance))
+        share = self._q.shaped(name, self._q.variance_error(name) / 2)
+        return torch.where(share > 0, self.std(name) * share, 0.0)
 
     def interval(self, name: str, mass: float = 0.95) -> tuple[Tensor, Tensor]:
         """The central credible interval of each element."""
@@ -124,7 +137,6 @@ class Posterior:
         """
         check_count("n", n)
         q, draws = self._q, self._q.draw(n)
-        draws |= {name: q.image(q.derived[name], draws) for name in q.drawn}
         return {name: q.shaped(name, draws[name]) for name in (*q.sampled, *sorted(q.drawn))}
 
     def linear(self, name: str | Mapping[str, Any], weights: Any = None) -> Functional:
@@ -184,12 +196,25 @@ class Posterior:
                 for i in range(like.numel()):
                     label = f"{name}[{i}]" if like.dim() else name
                     rows.append((label, *(f"{part[i]:.4g}" for part in parts)))
-        state = "converged" if self.converged else "NOT converged"
-        bound = f"ELBO {self.elbo:.8g}" + " (an estimate)" * self.elbo_is_estimate
-        head = f"{state} after {self.num_iterations} sweeps; {bound}; solver {self.solver}"
-        text = Text("\n".join([head, table(rows), *self._record.remarks, *self._record.notes]))
-        print(text)
+        lines = [self._headline(), table(rows), *self._record.remarks, *self._record.notes]
+        print(text := Text("\n".join(lines)))
         return text
+
+    def _headline(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        if self.integrated:
+            assert isinstance(self._q, Mixture)
+            return (
+                f"{state} with {len(self._q.parts)} nodes over {', '.join(self.integrated)}, error "
+                f"{self.integration_error:.1g} std; log evidence {self.elbo:.8g}; "
+                f"solver {self.solver}"
+            )
+        bound = f"ELBO {self.elbo:.8g}" + " (an estimate)" * self.elbo_is_estimate
+        if isinstance(self._q, Mixture):
+            return (
+                f"{state} in a search over {', '.join(self._q.held)}; {bound}; solver {self.solver}"
+            )
+        return f"{state} after {self.num_iterations} sweeps; {bound}; solver {self.solver}"
 
     def to_arviz(self, draws: int = 1000) -> Any:
         """Draws as one chain: an `InferenceData` for ArviZ 0.23, a `DataTree` for 1.x."""
@@ -209,9 +234,18 @@ class Posterior:
         return cls(*read_archive(path, "posterior", decode_posterior))
 
 
-def posterior_of(fit: Fit, notes: Sequence[str]) -> Posterior:
-    """The fit's posterior, which keeps the warnings `notes`."""
-    return Posterior(*snapshot(fit, notes))
+def posterior_of(fit: Fit | Integration, notes: Sequence[str], choice: str = "") -> Posterior:
+    """It keeps the warnings `notes`.
+
+    `vb.fit` passes its `choice` in words, and gets a plain fit's nonlinear sites too.
+    """
+    if isinstance(fit, Fit):
+        q, record, checks = snapshot(fit, notes, computed=bool(choice))
+    else:
+        assert fit.result is not None
+        q, record, checks = integrated(fit.result, notes, fit.converged)
+    record = replace(record, remarks=[choice, *record.remarks]) if choice else record
+    return Posterior(q, record, checks)
 
 
 def contents(posterior: Posterior) -> Contents:

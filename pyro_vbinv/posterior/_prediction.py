@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
 from pyro.distributions import Unit
 from torch import Tensor
 from torch import distributions as td
@@ -24,7 +26,10 @@ from ..tracing import (
     trace_model,
 )
 from ._approximation import Approximation
+from ._mixed import mixed_moments
+from ._mixture import Mixture
 
+_NODES = 512
 _REMEDY = "Use pyro.infer.Predictive."
 
 
@@ -36,19 +41,39 @@ class Prediction(NamedTuple):
     mean_variance: Tensor
 
 
-def predict(q: Approximation, call: ModelCall) -> dict[str, Prediction]:
+def predict(q: Any, call: ModelCall) -> dict[str, Prediction]:
     """For every site of the model that the fit does not have."""
+    like = next(iter(q.like.values()))
+    found = _over_nodes(q, call) if isinstance(q, Mixture) else _predict(q, call, ())
+    return {name: Prediction(*(part.to(like) for part in own)) for name, own in found.items()}
+
+
+def _over_nodes(q: Mixture, call: ModelCall) -> dict[str, Prediction]:
+    """The model is traced at each node, so a large design is thinned evenly."""
+    weights = q.weights if len(q.weights) <= _NODES else q.shares(_NODES).double() / _NODES
+    each = [_predict(part, call, q.held) for part, w in zip(q.parts, weights) if w]
+    weights, found = weights[weights > 0], {}
+    for name in each[0]:
+        means, variances, spreads = map(torch.stack, zip(*(own[name] for own in each)))
+        mean, variance = mixed_moments(weights, means, variances)
+        found[name] = Prediction(mean, variance, mixed_moments(weights, means, spreads)[1])
+    return found
+
+
+def _predict(q: Approximation, call: ModelCall, held: Sequence[str]) -> dict[str, Prediction]:
     roles = {name: Role.GAUSSIAN for joint in q.joints for name in joint.parts}
-    traced = trace_model(call, Reading(q.params, roles=roles, predicting=True))
+    values = {name: q.mean(name) for name in held}
+    reading = Reading(q.params, roles=roles, predicting=True, held=values, following=False)
+    traced = trace_model(call, reading)
     for name, latent in traced.latents.items():
         if name in q.like and latent.shape != q.like[name].shape:
             raise ValueError(
                 f"Site '{name}' has shape {tuple(latent.shape)} at the new inputs but was fitted "
                 f"with {tuple(q.like[name].shape)}. Write the likelihood in its marginal form."
             )
-    like, predictor = next(iter(q.like.values())), _Predictor(q, traced)
+    predictor = _Predictor(q, traced)
     return {
-        name: Prediction(*(part.reshape(site.shape).to(like) for part in predictor.moments(site)))
+        name: Prediction(*(part.reshape(site.shape) for part in predictor.moments(site)))
         for name, site in traced.sites.items()
         if name not in q.like and not isinstance(site.distribution, Unit)
     }

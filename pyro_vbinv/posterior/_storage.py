@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copyreg
-from dataclasses import asdict
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,14 +13,35 @@ import torch
 from ..distributions import Bounds, Table, TruncatedNormal
 from ..fragments import Bell, Grid, Marginal, Point, PowerGIG
 from ..operators import describe, restore
-from ..solvers import SOLVERS, Covariance, Rows, SingularError, Solver, System, plan_for
+from ..solvers import (
+    SOLVERS,
+    Covariance,
+    Dormant,
+    Dormitory,
+    Plan,
+    Rows,
+    SingularError,
+    Solver,
+    System,
+    plan_for,
+)
 from ..tracing import Linear
-from ._approximation import Approximation, stand_in
+from ._approximation import Approximation
 from ._archive import from_bytes, to_bytes
 from ._contents import Contents, Record
+from ._fitted import Fitted, stand_in
 from ._joint import Joint
 from ._leave_one_out import LeaveOneOut
-from ._validation import validate_approximation, validate_checks, validate_record
+from ._mixture import Mixture
+from ._sampled import Sampled
+from ._stacking import stack_trees, unstack_trees
+from ._validation import (
+    validate_approximation,
+    validate_checks,
+    validate_computed,
+    validate_mixture,
+    validate_record,
+)
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -30,15 +53,21 @@ def _encode_marginal(m: Marginal) -> list[Any]:
         return ["grid", m.table.nodes, m.table.logs, m.table.cells, m.bounds.low, m.bounds.high]
     if isinstance(m, Bell):
         return ["normal", m.loc, m.scale, m.bounds.low, m.bounds.high]
+    if isinstance(m, Sampled):
+        return ["sampled", m.centre, m.spread, m.table]
     return ["point", m.mean()]
+
+
+def _decode_grid(*args: Any) -> Grid:
+    return Grid(Table(*args[:3]), Bounds(*args[3:]))
 
 
 def _decode_marginal(kind: str, *args: Any) -> Marginal:
     if kind == "grid":
-        return Grid(Table(*args[:3]), Bounds(*args[3:]))
+        return _decode_grid(*args)
     if kind == "normal":
         return Bell(args[0], args[1], Bounds(*args[2:]))
-    return {"gig": PowerGIG, "point": Point}[kind](*args)
+    return {"gig": PowerGIG, "point": Point, "sampled": Sampled}[kind](*args)
 
 
 def _encode_solver(solver: Solver | None) -> list[Any]:
@@ -48,7 +77,19 @@ def _encode_solver(solver: Solver | None) -> list[Any]:
     return [solver.name, asdict(solver)]
 
 
-def _encode_joint(joint: Joint) -> dict[str, Any]:
+class _Once:
+    """Converts each object once, so that what nodes share stays shared."""
+
+    def __init__(self, convert: Callable[[Any], Any]) -> None:
+        self._convert, self._done = convert, dict[int, tuple[Any, Any]]()
+
+    def __call__(self, source: Any) -> Any:
+        if id(source) not in self._done:
+            self._done[id(source)] = source, self._convert(source)
+        return self._done[id(source)][1]
+
+
+def _encode_joint(joint: Joint, describe: _Once) -> dict[str, Any]:
     precision, t = None, joint.truncated
     if joint.factory is not None:
         system, weights = joint.covariance.essentials()
@@ -79,16 +120,26 @@ def _encode_joint(joint: Joint) -> dict[str, Any]:
     }
 
 
-def _decode_joint(entry: dict[str, Any]) -> Joint:
-    (kind, options), precision = entry["solver"], entry["precision"]
-    solver = None if kind == "auto" else SOLVERS[kind](**options)
+def _plan(solver: Solver | None, system: System) -> Plan:
+    return plan_for(system, solver)
+
+
+def _decode_solver(kind: str, options: dict[str, Any]) -> Solver | None:
+    return None if kind == "auto" else SOLVERS[kind](**options)
+
+
+def _decode_joint(entry: dict[str, Any], restore: _Once, home: Dormitory | None) -> Joint:
+    solver, precision = _decode_solver(*entry["solver"]), entry["precision"]
     sets = [] if precision is None else precision["rows"]
     rows = [Rows(restore(part["operator"]), part["pool"], part["data"]) for part in sets]
 
     def factor() -> Covariance:
         system = System(rows, tuple(precision["grid"]), pivot_floor=0)
+        weights = [part["weight"] for part in sets]
+        if home is not None:
+            return Dormant(system, weights, joint.spread, home)
         try:
-            return plan_for(system, solver).factor([part["weight"] for part in sets])
+            return plan_for(system, solver).factor(weights)
         except SingularError as error:  # only a checksum could have shown this at `load`
             raise ValueError(
                 f"The saved precision of {list(parts)} is singular: the file is truncated or "
@@ -104,15 +155,16 @@ def _decode_joint(entry: dict[str, Any]) -> Joint:
     return joint
 
 
-def _encode_approximation(q: Approximation) -> dict[str, Any]:
+def _encode_approximation(q: Approximation, describe: _Once) -> dict[str, Any]:
     return {
         "sites": [
             [name, like.shape, str(like.dtype).removeprefix("torch.")]
             for name, like in q.like.items()
+            if name not in q.computed
         ],
         "params": sorted(q.params),
         "marginals": [[name, *_encode_marginal(m)] for name, m in q.marginals.items()],
-        "gaussians": [_encode_joint(joint) for joint in q.joints],
+        "gaussians": [_encode_joint(joint, describe) for joint in q.joints],
         "derived": [
             [name, [[site, describe(op)] for site, op in rows.terms.items()], rows.offset]
             for name, rows in q.derived.items()
@@ -121,13 +173,14 @@ def _encode_approximation(q: Approximation) -> dict[str, Any]:
     }
 
 
-def _decode_approximation(content: dict[str, Any]) -> Approximation:
-    validate_approximation(content)
+def _decode_approximation(
+    content: dict[str, Any], restore: _Once, homes: Sequence[Dormitory | None]
+) -> Approximation:
     return Approximation(
         {name: stand_in(shape, _DTYPES[dtype]) for name, shape, dtype in content["sites"]},
         frozenset(content["params"]),
         {name: _decode_marginal(*rest) for name, *rest in content["marginals"]},
-        [_decode_joint(entry) for entry in content["gaussians"]],
+        [_decode_joint(entry, restore, home) for entry, home in zip(content["gaussians"], homes)],
         {
             name: Linear({site: restore(op) for site, op in terms}, offset)
             for name, terms, offset in content["derived"]
@@ -136,10 +189,63 @@ def _decode_approximation(content: dict[str, Any]) -> Approximation:
     )
 
 
+def _encode_mixture(q: Mixture) -> dict[str, Any]:
+    once = _Once(describe)
+    return {
+        "nodes": stack_trees([_encode_approximation(part, once) for part in q.parts]),
+        "weights": q.weights,
+        "log_densities": q.log_densities,
+        "integrated": list(q.integrated),
+        "held": list(q.held),
+        "grids": [[name, q.reach[name], *_encode_marginal(m)] for name, m in q.grids.items()],
+    }
+
+
+def _decode_mixture(content: dict[str, Any]) -> Mixture:
+    nodes, once = unstack_trees(content["nodes"], len(content["weights"])), _Once(restore)
+    validate_mixture(content, nodes)
+    homes = [
+        Dormitory(len(entry["mean"]), partial(_plan, _decode_solver(*entry["solver"])))
+        for entry in nodes[0]["gaussians"]
+    ]
+    parts = [_decode_approximation(node, once, homes) for node in nodes]
+    return Mixture(
+        parts,
+        content["weights"],
+        content["log_densities"],
+        content["integrated"],
+        content["held"],
+        {name: _decode_grid(*arrays) for name, _, _, *arrays in content["grids"]},
+        {name: reach for name, reach, *_ in content["grids"]},
+        parts[0].like,
+    )
+
+
+def _encode_fitted(q: Any) -> dict[str, Any]:
+    computed = [[n, q.like[n].shape, *_encode_marginal(m)] for n, m in q.computed.items()]
+    if isinstance(q, Mixture):
+        return {"mixture": _encode_mixture(q), "computed": computed}
+    return {**_encode_approximation(q, _Once(describe)), "computed": computed}
+
+
+def _decode_fitted(content: dict[str, Any]) -> Fitted:
+    q: Approximation | Mixture
+    if "mixture" in content:
+        q = _decode_mixture(content["mixture"])
+    else:
+        validate_approximation(content)
+        q = _decode_approximation(content, _Once(restore), [None] * len(content["gaussians"]))
+    validate_computed(entries := content.get("computed", []), q.like)
+    dtype = next(iter(q.like.values())).dtype
+    like = {**q.like, **{name: stand_in(shape, dtype) for name, shape, *_ in entries}}
+    computed = {name: _decode_marginal(*rest) for name, _, *rest in entries}
+    return replace(q, like=like, computed=computed)
+
+
 def encode_posterior(posterior: Contents) -> dict[str, Any]:
     return {
         "fit": asdict(posterior.record),
-        **_encode_approximation(posterior.q),
+        **_encode_fitted(posterior.q),
         "checks": [[name, vars(checks)] for name, checks in posterior.checks.items()],
     }
 
@@ -149,16 +255,17 @@ def decode_posterior(content: dict[str, Any]) -> Contents:
     validate_record(content["fit"])
     validate_checks(content["checks"])
     checks = {name: LeaveOneOut(**arrays) for name, arrays in content["checks"]}
-    return Contents(_decode_approximation(content), Record(**content["fit"]), checks)
+    return Contents(_decode_fitted(content), Record(**content["fit"]), checks)
 
 
-def _unpickle(data: bytes) -> Approximation:
-    return from_bytes(data, "approximation", _decode_approximation)
+def _unpickle(data: bytes) -> Fitted:
+    return from_bytes(data, "approximation", _decode_fitted)
 
 
-def _pickle(q: Approximation) -> tuple[Any, tuple[bytes]]:
+def _pickle(q: Fitted) -> tuple[Any, tuple[bytes]]:
     """A guide's q holds closures, so it is pickled as it is saved."""
-    return _unpickle, (to_bytes("approximation", _encode_approximation(q)),)
+    return _unpickle, (to_bytes("approximation", _encode_fitted(q)),)
 
 
 copyreg.pickle(Approximation, _pickle)
+copyreg.pickle(Mixture, _pickle)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..operators import FLOAT, described_shape
 from ._archive import count_numbers
+from ._sampled import SCORES
 
 _RECORD = {
     "elbo": (float, int),
@@ -44,6 +45,7 @@ def validate_record(record: Mapping[str, Any]) -> None:
     expect(all(type(record[key]) in kinds for key, kinds in _RECORD.items()), "the fit's record")
     texts = [*record["notes"], *record["improper"], *record.get("remarks", [])]
     expect(all(isinstance(text, str) for text in texts), "the fit's record")
+    expect(type(record.get("integration_error")) in (float, type(None)), "the fit's record")
     trace = record["trace"]
     expect(
         trace and all(type(e) in (float, int) for e in trace) and trace[-1] == record["elbo"],
@@ -89,6 +91,41 @@ def validate_approximation(content: Mapping[str, Any]) -> None:
                 and described_shape(operator, most) == (sizes[name], sizes[site]),
                 what,
             )
+
+
+def validate_mixture(content: Mapping[str, Any], nodes: Sequence[Any]) -> None:
+    """Every node must be a q of the same sites, in which the held ones are points."""
+    for key in ("weights", "log_densities"):
+        expect_array(content[key], (len(nodes),), "the nodes' weights")
+    weights = content["weights"]
+    expect((weights > 0).all() and abs(weights.sum() - 1) < 1e-9, "the nodes' weights")
+    for node in nodes:
+        validate_approximation(node)
+        expect(_outline(node) == _outline(nodes[0]), "the list of sites")
+    points = {name: len(own[0]) for name, kind, *own in nodes[0]["marginals"] if kind == "point"}
+    integrated = set(content["integrated"])
+    expect(integrated <= set(content["held"]) <= points.keys(), "the list of integrated sites")
+    for name, reach, kind, *arguments in content["grids"]:
+        expect(name in integrated and kind == "grid", what := f"the q of '{name}'")
+        expect_array(reach, (points[name],), what, finite=False)
+        _validate_marginal(kind, arguments, points[name], what)
+
+
+def _outline(node: Mapping[str, Any]) -> list[Any]:
+    points = [name for name, kind, *_ in node["marginals"] if kind == "point"]
+    blocks = [entry["parts"] for entry in node["gaussians"]]
+    return [node["sites"], node["params"], node["drawn"], sorted(points), blocks]
+
+
+def validate_computed(entries: Sequence[Any], others: Collection[str]) -> None:
+    for name, shape, kind, *arguments in entries:
+        what = f"the deterministic site '{name}'"
+        size = _size(shape, what)
+        expect(isinstance(name, str) and name not in others, what)
+        expect(kind in ("point", "sampled"), what)
+        shapes = [[size]] if kind == "point" else [[size], [size], [len(SCORES), size]]
+        for array, wanted in zip(arguments, shapes, strict=True):
+            expect_array(array, wanted, what, finite=False)
 
 
 def _validate_marginal(kind: str, arguments: Sequence[Any], size: int, what: str) -> None:

@@ -6,6 +6,7 @@ from ._choice import SOLVERS, Choice, as_solver, choose, plan_for
 from ._contract import PIVOT_FLOOR, Cost, Covariance, Plan, Rows, SingularError, Solver, System
 from ._dense import Dense
 from ._diagonal import Diagonal
+from ._dormant import Dormant, Dormitory
 from ._dual import Dual
 from ._group import Group, WorldGroup
 from ._iterative import Iterative

@@ -25,6 +25,12 @@ class Choice(NamedTuple):
     plan: Plan
     reason: str
 
+    def for_system(self, system: System) -> Choice:
+        """The same solver on rows with other entries."""
+        if system is self.plan.system:
+            return self
+        return self._replace(plan=self.plan.renewed(system) or self.solver.plan(system))
+
 
 def as_solver(solver: str | Solver) -> Solver | None:
     """The solver that a user's argument names; None for "auto"."""

@@ -197,6 +197,10 @@ class Plan(ABC):
     def factor(self, weights: Sequence[Tensor]) -> Covariance:
         """The covariance for one weight vector for each set of rows; or raise `SingularError`."""
 
+    def renewed(self, system: System) -> Plan | None:
+        """A plan for rows with other entries that reuses this one's analysis; None if it cannot."""
+        return None
+
     @property
     def coarse(self) -> bool:
         """Whether its covariances are still rough, so that converging closely would be wasted."""

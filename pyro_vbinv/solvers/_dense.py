@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,9 +11,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..operators import FLOAT, Matrix, check_count, is_dense, to_dense
+from ..operators import FLOAT, Matrix, check_count, is_dense, small_dense, to_dense
 from ._assembly import Assembly, pair_count
 from ._contract import Cost, Covariance, Plan, Rows, SingularError, Solver, System
+
+_SMALL = 2**18  # entries
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,10 @@ def _stored_dense(rows: Rows) -> bool:
     return is_dense(rows.operator) or pair_count(rows) > 4 * count * size
 
 
+def _as_stored(rows: Rows, matrix: Tensor) -> Tensor:
+    return matrix if rows.pool is None else (matrix.T * (rows.pool / rows.pool_total)) @ matrix
+
+
 class DensePlan(Plan):
     def __init__(self, system: System, band: int | None) -> None:
         super().__init__(system)
@@ -57,12 +65,25 @@ class DensePlan(Plan):
         self.matrices: dict[int, Tensor] = {}  # A, or Aᵀ diag(pool) A for pooled rows
         for i, rows in enumerate(system.rows):
             if _stored_dense(rows):
-                matrix = to_dense(rows.operator.explicit_matrix())
-                if rows.pool is not None:
-                    matrix = (matrix.T * (rows.pool / rows.pool_total)) @ matrix
-                self.matrices[i] = matrix
+                self.matrices[i] = _as_stored(rows, to_dense(rows.operator.explicit_matrix()))
         self.sparse = [i for i in range(len(system.rows)) if i not in self.matrices]
         self.assembly = Assembly([system.rows[i] for i in self.sparse], system.size)
+        self._assemblies = {tuple(self.sparse): self.assembly}  # by the sets that they hold
+
+    def renewed(self, system: System) -> Plan | None:
+        """Small sets of rows that have changed are stored dense, whatever their pattern."""
+        changed = [i for i, rows in enumerate(system.rows) if rows is not self.system.rows[i]]
+        if any(math.prod(system.rows[i].operator.shape) > _SMALL for i in changed):
+            return None
+        plan = copy.copy(self)
+        plan.system, plan.sparse = system, [i for i in self.sparse if i not in changed]
+        plan.matrices = dict(self.matrices)
+        for i in changed:
+            plan.matrices[i] = _as_stored(system.rows[i], small_dense(system.rows[i].operator))
+        if (key := tuple(plan.sparse)) not in self._assemblies:
+            self._assemblies[key] = Assembly([system.rows[i] for i in key], system.size)
+        plan.assembly = self._assemblies[key]
+        return plan
 
     def factor(self, weights: Sequence[Tensor]) -> Covariance:
         system, assembly = self.system, self.assembly

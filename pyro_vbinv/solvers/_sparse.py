@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -106,6 +107,17 @@ class SparsePlan(Plan):
         self.cost, self.flops = tree.cost(), tree.flops()
         require(self.cost.memory, "sparse")
         self.batches = tree.batches()
+
+    def renewed(self, system: System) -> Plan | None:
+        """The ordering and the tree serve as long as the pattern is the same."""
+        assembly = Assembly(system.rows, system.size)
+        if not (
+            assembly.row.equal(self.assembly.row) and assembly.column.equal(self.assembly.column)
+        ):
+            return None
+        plan = copy.copy(self)
+        plan.system, plan.assembly = system, assembly
+        return plan
 
     def factor(self, weights: Sequence[Tensor]) -> Covariance:
         entries = self.assembly.entries(weights)

@@ -1,13 +1,15 @@
 """Reads a Pyro model by running it with symbolic tensors, into sites with symbolic parameters."""
 
 from ._checks import unvalidated, unwrap
-from ._forms import Formula, Link, Monomial, NotConjugateError, Power
+from ._forms import Formula, Link, Monomial, NotConjugateError, Power, blamed, blaming
 from ._model import Latent, Param, Reading, Role, TracedModel
-from ._plain_run import ModelCall, latent_nodes, site_log_density
+from ._plain_run import ModelCall, any_value, latent_nodes, site_like, site_log_density
 from ._precision import Float64
 from ._roles import site_parameters
 from ._site import Linear, Site
-from ._symbolic import Symbolic, plain, quoted, sites_in, widen, widened
+from ._supports import ends_of, scalar_support
+from ._symbolic import Symbolic, map_parameters, plain, quoted, sites_in, widen, widened
+from ._tape import Tape
 from ._trace import trace_model
 
 __all__ = [
@@ -25,10 +27,18 @@ __all__ = [
     "Role",
     "Site",
     "Symbolic",
+    "Tape",
     "TracedModel",
+    "any_value",
+    "blamed",
+    "blaming",
+    "ends_of",
     "latent_nodes",
+    "map_parameters",
     "plain",
     "quoted",
+    "scalar_support",
+    "site_like",
     "site_log_density",
     "site_parameters",
     "sites_in",

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operators import FLOAT, add, scale
+from ..operators import FLOAT, add, compose, scale, select
 from ._forms import Affine, Form, Link, Monomial, NotConjugateError, Opaque
 from ._linear import as_affine
 from ._symbolic import Call, Symbolic, quoted, widen
@@ -68,7 +68,16 @@ def _operand(value: Any) -> Any:
 
 def _expanded(value: Any, shape: torch.Size) -> Any:
     value = _operand(value)
-    return value if value.shape == shape else value.expand(shape)
+    if value.shape == shape:
+        return value
+    if not isinstance(form := getattr(value, "form", None), Affine) or form.shift is not None:
+        return value.expand(shape)
+    # The commonest case, without the general rule's two runs.
+    copies = select(
+        torch.arange(value.shape.numel()).reshape(value.shape).expand(shape), tuple(value.shape)
+    )
+    terms = {site: compose(copies, operator) for site, operator in form.terms.items()}
+    return value.standing_for(value.plain.expand(shape), Affine(terms, form.offset.expand(shape)))
 
 
 def _constant_last(a: Any, b: Any) -> tuple[Symbolic, Any]:

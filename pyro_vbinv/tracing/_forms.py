@@ -15,6 +15,19 @@ from ..operators import LinearOperator
 class NotConjugateError(ValueError):
     """The guide has no update for a site. The message names it, the cause and a rewrite."""
 
+    _sites: frozenset[str] | None = None
+
+
+def blaming(error: NotConjugateError, sites: frozenset[str]) -> NotConjugateError:
+    """Note the latent sites that take part in what is refused."""
+    error._sites = sites
+    return error
+
+
+def blamed(error: NotConjugateError) -> frozenset[str] | None:
+    """Those sites, or None if any might be the cause."""
+    return error._sites
+
 
 @dataclass(frozen=True, eq=False)
 class Affine:
@@ -40,10 +53,14 @@ class Power(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """Any function of hyperparameters, which can be evaluated again at other values."""
+    """Any function of hyperparameters, which can be evaluated again at other values.
+
+    It is `uniform` if it is sure to be one number for all elements.
+    """
 
     sites: frozenset[str]
     evaluate: Callable[[Mapping[str, Tensor]], Tensor]
+    uniform: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +99,8 @@ class Monomial:
     def is_uniform(self) -> bool:
         """Whether the latent part is the same number in every element."""
         indices = [index for index, _ in self.powers.values() if index is not None]
-        return all(torch.all(index == index.reshape(-1)[:1]) for index in indices)
+        alike = all(torch.all(index == index.reshape(-1)[:1]) for index in indices)
+        return alike and all(formula.uniform for formula, _ in self.formulas)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ treating it as a matrix-free operator. Only the commonest have a rule of their o
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -110,16 +111,20 @@ def silenced(constant: Tensor) -> Tensor:
     return zeros(constant.shape) if constant.is_floating_point() else widen(constant)
 
 
-def _numbers(call: Call, symbol: Symbolic) -> Tensor:
-    """Which of `symbol`'s elements each element of the result copies; -1 for none."""
-    numbers = torch.arange(1, symbol.numel() + 1, dtype=FLOAT).reshape(symbol.shape)
-
-    def run(own: Tensor) -> Tensor:
-        return call.run(
-            lambda s: own if s is symbol else torch.zeros(s.shape, dtype=FLOAT), silenced
-        )
-
-    return (run(numbers) - run(0 * numbers)).nan_to_num().round().long() - 1
+def _picks(call: Call, symbols: list[Symbolic]) -> list[Tensor]:
+    """For each symbol, which of its elements each element of the result copies; -1 for none."""
+    ends = [0, *itertools.accumulate(s.plain.numel() for s in symbols)]
+    numbers = {
+        id(s): torch.arange(start + 1, stop + 1, dtype=FLOAT).reshape(s.plain.shape)
+        for s, start, stop in zip(symbols, ends, ends[1:])
+    }
+    copied = call.run(lambda s: numbers[id(s)], silenced)
+    copied = copied - call.run(lambda s: 0 * numbers[id(s)], silenced)
+    copied = copied.nan_to_num().round().long() - 1
+    return [
+        torch.where((start <= copied) & (copied < stop), copied - start, -1)
+        for start, stop in itertools.pairwise(ends)
+    ]
 
 
 def rearranged(call: Call, result: Tensor) -> Form:
@@ -127,7 +132,7 @@ def rearranged(call: Call, result: Tensor) -> Form:
     symbols = call.symbols
     if not all(symbol.is_floating_point() for symbol in symbols):
         return Opaque(call.name)
-    forms, picks = [s.form for s in symbols], [_numbers(call, s) for s in symbols]
+    forms, picks = [s.form for s in symbols], _picks(call, symbols)
     links = [form for form in forms if isinstance(form, Link)]
     alike = len(links) == len(forms) and len({link.function for link in links}) == 1
     if alike and (torch.stack(picks) >= 0).any(0).all():

@@ -143,4 +143,4 @@ def _unreadable(value: Tensor, memory: Tensor, written: Tensor) -> Tensor:
     if not symbols:
         return memory
     form = Opaque("write", "Join real and imaginary parts with torch.complex, and write no part.")
-    return Traced.make(memory, form, sites_in(symbols), True, symbols[0].replay)
+    return Traced.make(memory, form, sites_in(symbols), True, None)

@@ -67,6 +67,7 @@ class Latent:
     param: Param | None = None
     event_dim: int = 0
     frames: tuple[Any, ...] = ()
+    held: bool = False  # at a point that an outer loop sets
 
     @property
     def is_param(self) -> bool:
@@ -84,6 +85,9 @@ class Reading:
         own: The only latent sites to fit, if another guide has the rest.
         roles: Roles that are already settled.
         predicting: Whether a discrete site may lack its data.
+        held: Sites and params that an outer loop sets, with their present values.
+        following: Whether to record how the model depends on those, so that the one trace serves
+            for all values. Otherwise they are plain constants, which any code can take.
     """
 
     points: Collection[str] = ()
@@ -92,6 +96,8 @@ class Reading:
     own: Collection[str] | None = None
     roles: Mapping[str, Role] = field(default_factory=dict)
     predicting: bool = False
+    held: Mapping[str, Tensor] = field(default_factory=dict)
+    following: bool = True
 
 
 @dataclass
@@ -100,7 +106,9 @@ class TracedModel:
 
     latents: dict[str, Latent] = field(default_factory=dict)
     sites: dict[str, Site] = field(default_factory=dict)
+    settled: dict[str, Site] = field(default_factory=dict)  # those that held sites alone decide
     derived: dict[str, tuple[Linear, torch.Size]] = field(default_factory=dict)
+    deterministic: dict[str, Tensor] = field(default_factory=dict)  # those that are not affine
     drawn: set[str] = field(default_factory=set)  # the derived sites that draws include
     missing: dict[str, Tensor] = field(default_factory=dict)  # made by obs_mask; integrated out
     foreign: dict[str, Tensor] = field(default_factory=dict)  # not to be fitted, at any value

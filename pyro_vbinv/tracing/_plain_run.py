@@ -19,6 +19,8 @@ from ._roles import site_parameters
 from ._supports import ends_of, scalar_support
 from ._symbolic import Symbolic, plain, widen, widened
 
+Fill = Callable[[dict[str, Any]], Tensor]
+
 
 class ModelCall(NamedTuple):
     """A model with its arguments."""
@@ -27,10 +29,10 @@ class ModelCall(NamedTuple):
     args: Any
     kwargs: Any
 
-    def run(self, values: Mapping[str, Tensor], fill: bool = False) -> Any:
+    def run(self, values: Mapping[str, Tensor], fill: Fill | None = None) -> Any:
         """Pyro's own trace at `values`, hidden from outer handlers.
 
-        With `fill`, latent sites that have no value there get any that they can take.
+        `fill` maps the message of a latent site that has no value there to one.
         """
         with poutine.block(), unvalidated(), poutine.trace() as recorder, _Given(values, fill):
             self.model(*self.args, **self.kwargs)
@@ -39,13 +41,13 @@ class ModelCall(NamedTuple):
     def sketch(self) -> Any:
         """A trace that shows the sites' shapes and plates, and leaves torch's generator alone."""
         with torch.random.fork_rng(devices=[]), ordinary_tensors():
-            return self.run({}, fill=True)
+            return self.run({}, lambda message: any_value(message["fn"]))
 
 
 class _Given(Messenger):
     """Gives latent sites and params fixed values, and turns data into tensors."""
 
-    def __init__(self, values: Mapping[str, Tensor], fill: bool) -> None:
+    def __init__(self, values: Mapping[str, Tensor], fill: Fill | None) -> None:
         super().__init__()
         self.values, self.fill = values, fill
 
@@ -58,8 +60,8 @@ class _Given(Messenger):
             msg["value"] = self.values[name].clone()  # the model may write into it
         elif value is not None:
             msg["value"] = as_observed(name, value)
-        elif self.fill:
-            msg["value"] = any_value(msg["fn"])
+        elif self.fill is not None:
+            msg["value"] = self.fill(msg)
 
     def _pyro_param(self, msg: dict[str, Any]) -> None:
         msg["infer"] = {**msg["infer"], "fixed": msg["value"] is not None}
@@ -74,6 +76,13 @@ def latent_nodes(trace: Any) -> dict[str, Any]:
     return {name: node for name, node in trace.nodes.items() if node.get("infer", {}).get("latent")}
 
 
+def site_like(distribution: Any) -> Tensor:
+    """Zeros in the shape, dtype and device of a continuous site's value."""
+    device = next((t.device for t in site_parameters(distribution).values()), torch.device("cpu"))
+    shape = distribution.batch_shape + distribution.event_shape
+    return torch.zeros(shape, dtype=parameter_dtype(distribution), device=device)
+
+
 def any_value(distribution: Any) -> Tensor:
     """A plain point of the support, the same on every call."""
     support, shape = distribution.support, distribution.batch_shape + distribution.event_shape
@@ -81,8 +90,7 @@ def any_value(distribution: Any) -> Tensor:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             return plain(distribution.sample())
-    device = next((t.device for t in site_parameters(distribution).values()), torch.device("cpu"))
-    zero = torch.zeros(shape, dtype=parameter_dtype(distribution), device=device)
+    zero = site_like(distribution)
     if scalar_support(support).event_dim:
         transform = transform_to(support)
         return transform(zero.new_zeros(transform.inverse_shape(shape))).to(zero)

@@ -58,6 +58,8 @@ def revised_roles(model: TracedModel, boxes: bool) -> dict[str, Role]:
     roles, bounded = {}, (*_BOUNDED_UNKNOWNS, *[torch.distributions.Uniform] * boxes)
     for name, latent in model.latents.items():
         prior = model.sites[name].distribution if name in model.sites else None
+        if latent.held:
+            continue
         if latent.role is Role.GAUSSIAN:
             if name in others and (name not in locations or latent.shape.numel() == 1):
                 roles[name] = Role.OTHER

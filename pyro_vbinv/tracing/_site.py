@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,15 +12,20 @@ from torch import Tensor
 from ..operators import FLOAT, LinearOperator, compact
 from ._forms import Formula, Link, Monomial, NotConjugateError, Opaque, Power
 from ._linear import as_affine
-from ._symbolic import Symbolic, quoted, widen
+from ._symbolic import Symbolic, map_parameters, quoted, widen
+from ._tape import Tape
 
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """Rows z = Σ terms[site] · site + offset, all flat."""
+    """Rows z = Σ terms[site] · site + offset, all flat.
+
+    If they depend on sites that an outer loop holds, `at` gives them for any values of those.
+    """
 
     terms: Mapping[str, LinearOperator]
     offset: Tensor
+    at: Callable[[Mapping[str, Tensor]], Linear] | None = None
 
     def __len__(self) -> int:
         return len(self.offset)
@@ -61,6 +66,13 @@ class Site:
         """Whether the site is latent but not one of the Gaussian unknowns."""
         return not self.observed and isinstance(self.value, Symbolic) and not self.value.linear
 
+    @property
+    def symbols(self) -> list[Symbolic]:
+        """Its value and its distribution's tensors, as far as they depend on latent sites."""
+        found = [self.value]
+        map_parameters(found.append, self.distribution)
+        return [tensor for tensor in found if isinstance(tensor, Symbolic)]
+
     def refusal(self, cause: str, remedy: str) -> NotConjugateError:
         """An error that names this site."""
         kind = type(self.distribution).__name__
@@ -88,7 +100,10 @@ class Site:
 
     def shifted_rows(self, value: Any, what: str = "its mean") -> tuple[Linear, Tensor | None]:
         """An affine value as rows, and any added term that depends on hyperparameters alone."""
-        form = as_affine(self._spread(value))
+        value = self._spread(value)
+        if isinstance(value, Symbolic) and (value.known or value.varies):
+            return self._varying_rows(value, what), None
+        form = as_affine(value)
         if form is None:
             raise self.misfit(
                 value,
@@ -103,6 +118,16 @@ class Site:
                 "enter it, or mask those elements with poutine.mask."
             )
         return Linear(form.terms, offset), form.shift
+
+    def _varying_rows(self, value: Symbolic, what: str) -> Linear:
+        tape = Tape([value])
+        now = (
+            value.plain
+            if value.known
+            else value.make(value.plain, value.form, value.sites, value.linear, None)
+        )
+        rows = self.rows(now, what)
+        return Linear(rows.terms, rows.offset, lambda held: self.rows(tape.symbols(held)[0], what))
 
     def rows(self, value: Any, what: str = "its mean") -> Linear:
         """A value that is affine in the Gaussian sites."""
@@ -123,7 +148,13 @@ class Site:
         value = self._spread(value)
         if isinstance(value.form, Monomial):
             powers = {n: self._flat(n, power) for n, power in value.form.powers.items()}
-            return Monomial(compact(value.form.coefficient), powers)
+            if not value.varies:
+                return Monomial(compact(value.form.coefficient), powers)
+            tape = Tape([value])
+            known = Formula(
+                value.held, lambda held: compact(tape.symbols(held)[0].form.coefficient)
+            )
+            return Monomial(torch.ones((), dtype=FLOAT), powers, ((_remembering(known), 1.0),))
         if not value.linear and all(self.latents[name].point for name in value.sites):
             return Monomial(torch.ones((), dtype=FLOAT), {}, ((self.parameter(value), 1.0),))
         raise self.misfit(
@@ -165,5 +196,31 @@ class Site:
                 "Fix it, make it a pyro.param or a one-element site of its own, or name its "
                 "sites in point_estimate=.",
             )
-        replay = value.replay
-        return Formula(value.sites, lambda values: flat(replay(values).to(FLOAT)))
+        tape, uniform = Tape([value]), not extra and _is_uniform(value)
+
+        def evaluate(values: Mapping[str, Tensor]) -> Tensor:
+            result = tape.values(values)[0].to(FLOAT)
+            return flat(result[(0,) * result.dim()] if uniform else result)
+
+        formula = Formula(value.sites, evaluate, uniform)
+        return _remembering(formula) if value.known else formula
+
+
+def _is_uniform(value: Symbolic) -> bool:
+    """Whether it is one number, broadcast."""
+    memory = value.plain
+    return bool(memory.numel()) and all(
+        n == 1 or not s for n, s in zip(memory.shape, memory.stride())
+    )
+
+
+def _remembering(formula: Formula) -> Formula:
+    """Held sites keep their values through a whole fit, which asks for them many times."""
+    last: list[Any] = [None, None]
+
+    def evaluate(values: Mapping[str, Tensor]) -> Tensor:
+        if (key := [values[name].tolist() for name in formula.sites]) != last[0]:
+            last[:] = key, formula.evaluate(values)
+        return last[1]
+
+    return Formula(formula.sites, evaluate, formula.uniform)

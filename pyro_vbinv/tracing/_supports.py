@@ -34,15 +34,21 @@ def narrow_supports(model: TracedModel) -> None:
     for site in model.sites.values():
         if site.observed and not isinstance(site.distribution, dist.Unit):
             for sign, end in zip((1, -1), ends_of(site.distribution.support)):
-                if isinstance(end, Symbolic):
+                # A held site's density is zero beyond any end, so it needs only the plain ones.
+                if isinstance(end, Symbolic) and (not end.known or _is_plain(end, site)):
                     name, low, high = _limits(site, end.expand(site.shape), sign, model)
                     model.latents[name] = _within(model.latents[name], low, high, site)
+
+
+def _is_plain(end: Any, site: Site) -> bool:
+    single = isinstance(end.form, Monomial) and len(end.form.powers) == 1 and not end.varies
+    return single and not isinstance(site.value, Symbolic)
 
 
 def _limits(site: Site, end: Any, sign: int, model: TracedModel) -> tuple[str, Tensor, Tensor]:
     """Solve sign · coefficient · θ^power ≤ sign · datum for each element of the one site θ."""
     form = end.form
-    if not isinstance(form, Monomial) or len(form.powers) != 1 or isinstance(site.value, Symbolic):
+    if not _is_plain(end, site):
         raise site.refusal(
             f"its support depends on {quoted(end.sites)}, other than by one positive factor",
             "Use a likelihood whose support is fixed, such as Normal, or fit with SVI or NUTS.",

@@ -6,6 +6,7 @@ import copy
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from ..operators import FLOAT
 from ._forms import Form
 
 CLOCK = itertools.count()  # orders the making of symbols and the writes into their memory
-Replay = Callable[[Mapping[str, Tensor]], Any]
+Source = Callable[[Mapping[str, Tensor]], Any]  # reads a value off those of the sites
 
 
 class Symbolic(Tensor):
@@ -27,20 +28,40 @@ class Symbolic(Tensor):
     sites: frozenset[str]
     born: int
     linear: bool  # whether any of the sites is Gaussian
-    replay: Replay  # the value in float64, at other values of the sites
+    origin: Call | Source | None  # for a `Tape`; None where the form says it all
+    held: frozenset[str] = frozenset()  # those of the sites that an outer loop sets
+    varies: bool = False  # whether the form holds only for their present values
 
     @classmethod
     def make(
-        cls, plain: Tensor, form: Form, sites: frozenset[str], linear: bool, replay: Replay
+        cls, plain: Tensor, form: Form, sites: frozenset[str], linear: bool, origin: Any
     ) -> Symbolic:
         self = plain.detach().as_subclass(cls)
-        self.__dict__.update(plain=plain, form=form, sites=sites, linear=linear, replay=replay)
+        self.__dict__.update(plain=plain, form=form, sites=sites, linear=linear, origin=origin)
         self.born = next(CLOCK)
         return self
 
     def standing_for(self, plain: Tensor, form: Form | None = None) -> Symbolic:
         """A new symbol with the same sites, and by default the same form."""
-        return self.make(plain, form or self.form, self.sites, self.linear, self.replay)
+        twin = self.make(plain, form or self.form, self.sites, self.linear, self.origin)
+        twin.held, twin.varies = self.held, self.varies
+        return twin
+
+    # The rules ask these of every argument, and a call through torch takes fifty times as long.
+    @property
+    def shape(self) -> torch.Size:  # type: ignore[override]
+        return self.plain.shape
+
+    def is_complex(self) -> bool:
+        return self.plain.is_complex()
+
+    def is_floating_point(self) -> bool:
+        return self.plain.is_floating_point()
+
+    @property
+    def known(self) -> bool:
+        """Whether it depends on held sites alone, and so is a constant in each of their fits."""
+        return bool(self.held) and self.held == self.sites
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
@@ -100,6 +121,28 @@ class Call:
         result = self.function(*args, **kwargs)
         return result if self.output is None else result[self.output]
 
+    @cached_property
+    def _places(self) -> list[int] | None:
+        """Where the symbols stand among the positional arguments, if none stands elsewhere."""
+        places = [i for i, argument in enumerate(self.args) if isinstance(argument, Symbolic)]
+        return places if len(places) == len(self.uses) else None
+
+    def repeat(self, symbol: Callable[[Any], Any]) -> Any:
+        """As `run` with the constants as they are, and quicker when it is done often."""
+        if self._places is None:
+            return self.run(symbol, lambda constant: constant)
+        args = list(self.args)
+        for i in self._places:
+            args[i] = symbol(args[i])
+        result = self.function(*args, **self.kwargs)
+        return result if self.output is None else result[self.output]
+
+    def with_symbols(self, change: Callable[[Symbolic], Tensor]) -> Call:
+        """The call on other arguments in place of its symbols."""
+        others = {id(symbol): change(symbol) for symbol in self.symbols}
+        args, kwargs = map_tensors(lambda t: others.get(id(t), t), (self.args, self.kwargs))
+        return Call(self.name, self.function, args, kwargs, self.output)
+
     def frozen(self) -> Call:
         """The call as it is now, whatever is later written into its arguments."""
         copies: dict[int, Tensor] = {}
@@ -121,18 +164,25 @@ def quoted(names: Any) -> str:
     return ", ".join(f"'{name}'" for name in sorted(names))
 
 
-def widened(part: Any) -> Any:
-    """A float64 copy of a distribution with constant parameters, that validates nothing."""
+def map_parameters(function: Callable[[Tensor], Any], part: Any) -> Any:
+    """A copy of a distribution with `function` applied to its tensors, that validates nothing."""
     if isinstance(part, Tensor):
-        return widen(part).clone()
+        return function(part)
     if isinstance(part, list):
-        return [widened(item) for item in part]
+        return [map_parameters(function, item) for item in part]
     if not isinstance(part, Distribution | Transform):
         return part
     twin = copy.copy(part)
-    vars(twin).update({k: widened(v) for k, v in vars(part).items() if k != "_inv"})
+    vars(twin).update(
+        {k: map_parameters(function, v) for k, v in vars(part).items() if k != "_inv"}
+    )
     vars(twin)["_validate_args"] = False
     return twin
+
+
+def widened(distribution: Any) -> Any:
+    """A float64 copy of a distribution with constant parameters."""
+    return map_parameters(lambda tensor: widen(tensor).clone(), distribution)
 
 
 def sites_in(values: Iterable[Any]) -> frozenset[str]:

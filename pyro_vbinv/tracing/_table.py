@@ -11,7 +11,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from . import _arithmetic as arithmetic
@@ -163,22 +162,14 @@ def operation(name: str) -> Operation:
 
 def derive(call: Call, result: Tensor) -> Form | None:
     """The form of a call's result, or None if that is constant."""
-    entry, read = operation(call.name), _without_template(call)
-    if result.is_complex() or any(symbol.is_complex() for symbol in read.symbols):
-        form = (entry.complex if paired.readable(read) else paired.unread)(read, result)
+    entry = operation(call.name)
+    if result.is_complex() or any(symbol.is_complex() for symbol in call.symbols):
+        form = (entry.complex if paired.readable(call) else paired.unread)(call, result)
     elif isinstance(entry.real, Passage) or not result.is_floating_point():
         form = Opaque(call.name)
     else:
-        form = entry.real(read, result)
+        form = entry.real(call, result)
     return _first_cause(form, call) if isinstance(form, Opaque) else form
-
-
-def _without_template(call: Call) -> Call:
-    """In `view_as` and its like, the second argument lends only its shape or dtype."""
-    if not call.name.endswith("_as"):
-        return call
-    template = torch.zeros((), dtype=call.args[1].dtype).expand(call.args[1].shape)
-    return Call(call.name, call.function, (call.args[0], template), {})
 
 
 def _first_cause(form: Opaque, call: Call) -> Opaque:

@@ -43,6 +43,9 @@ def trace_model(call: ModelCall, reading: Reading) -> TracedModel:
         narrow_supports(model)
     for sites in (model.sites, model.padding):
         sites.update({name: replace(site, latents=model.latents) for name, site in sites.items()})
+    for name, site in list(model.sites.items()) if reading.held and not reading.predicting else ():
+        if all(symbol.known for symbol in site.symbols):
+            model.settled[name] = model.sites.pop(name)
     return model
 
 
@@ -63,4 +66,4 @@ def _check_independent(model: TracedModel, left_out: Mapping[str, frozenset[str]
                 "leaves to another part of the AutoGuideList. Closed-form updates need independent "
                 "parts: give this guide the whole model, or all sites that share data."
             )
-    model.latents = {name: latent for name, latent in own.items() if name in read}
+    model.latents = {name: latent for name, latent in own.items() if name in read or latent.held}

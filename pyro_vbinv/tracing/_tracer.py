@@ -10,6 +10,8 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.reparam_messenger import ReparamMessenger
+from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import constraints
@@ -18,15 +20,16 @@ from ..distributions import Bounds, ComplexNormal, ImageField, MarkovField, NonN
 from ..operators import FLOAT, Identity, as_pairs, from_pairs
 from ._checks import as_observed, check_parameters, check_real, check_support, clean_data, unwrap
 from ._dispatch import Traced
-from ._forms import Affine, Form, Monomial, NotConjugateError, Opaque, Power
+from ._forms import Affine, Form, Monomial, NotConjugateError, Opaque, Power, blaming
 from ._linear import zeros
 from ._memory import Memory
 from ._model import Latent, Param, Reading, Role, TracedModel
-from ._plain_run import any_value
+from ._plain_run import any_value, site_like
 from ._roles import depends_on
 from ._site import Linear, Site
 from ._supports import ends_of, scalar_support
-from ._symbolic import Symbolic, widen
+from ._symbolic import Symbolic, sites_in, widen
+from ._tape import Tape
 
 
 class Tracer(Messenger):
@@ -55,7 +58,7 @@ class Tracer(Messenger):
             raise ValueError(f"The model has two sample sites named '{name}'; rename one.")
         with self.memory.paused():
             now = {**msg, **{k: self._snapshot(msg[k]) for k in ("fn", "value", "mask", "scale")}}
-            if msg["infer"].get("_deterministic"):
+            if msg["infer"].get("_deterministic") or _is_reparametrised(now):
                 self._derive(now)
             elif not isinstance(now["value"], Symbolic):
                 msg["value"] = self._statement(now)
@@ -74,12 +77,17 @@ class Tracer(Messenger):
         return twin
 
     def _derive(self, msg: dict[str, Any]) -> None:
-        form = getattr(msg["value"], "form", None)
+        form = getattr(value := msg["value"], "form", None)
         if isinstance(form, Affine) and form.terms and form.shift is None:
-            rows = Linear(form.terms, form.offset.flatten())
+            rows = _as_rows(value)
+            if value.varies:
+                tape = Tape([value])
+                rows = replace(rows, at=lambda held: _as_rows(tape.symbols(held)[0]))
             self.model.derived[msg["name"]] = rows, form.offset.shape
             if msg["infer"].get("include_in_draws"):
                 self.model.drawn.add(msg["name"])
+        elif isinstance(value, Tensor) and not value.is_complex():
+            self.model.deterministic[msg["name"]] = value.clone()
 
     def _statement(self, msg: dict[str, Any]) -> Tensor:
         """Record a sample statement, and return the value with which the model goes on."""
@@ -97,6 +105,8 @@ class Tracer(Messenger):
         check_real(name, distribution)
         if given is not None:
             return self._observe(msg, distribution, count)
+        if name in self.reading.held:
+            return self._hold(msg, distribution, count)
         if (seen := self._observed_twin(name)) is not None and name not in self.imputed:
             value = any_value(msg["fn"])
             return (
@@ -113,6 +123,27 @@ class Tracer(Messenger):
             self.model.padding[name] = _padding(
                 self.model.sites[name], seen, self.model.latents[name]
             )
+        return value
+
+    def _hold(self, msg: dict[str, Any], distribution: Any, count: Tensor) -> Tensor:
+        name, outer = msg["name"], msg["fn"]
+        ends = [end for end in ends_of(outer.support) if isinstance(end, Symbolic)]
+        if not all(end.known for end in ends):
+            raise _moving_support(name, ends)
+        like = site_like(outer)
+        self._widen_dtype(like)
+        value = self.reading.held[name].reshape(like.shape).to(like, copy=True)
+        latent = self._describe(
+            name, constraints.real if ends else outer.support, value, point=True
+        )
+        value = self._declare(
+            replace(latent, event_dim=outer.event_dim, frames=_frames(msg)), value
+        )
+        check_parameters(name, distribution, count)
+        site = Site(name, distribution, value.clone(), count, not self.reading.following)
+        if self.reading.following and not all(symbol.known for symbol in site.symbols):
+            raise NotConjugateError(f"The prior of site '{name}' depends on sites that are fitted.")
+        self.model.sites[name] = site
         return value
 
     def _unread(self, name: str, value: Tensor) -> Tensor:
@@ -155,11 +186,12 @@ class Tracer(Messenger):
 
     def _factor(self, msg: dict[str, Any], distribution: Any, count: Tensor) -> Tensor:
         name, shape = msg["name"], msg["fn"].batch_shape
-        if isinstance(distribution.log_factor, Symbolic):
-            raise NotConjugateError(
+        if isinstance(factor := distribution.log_factor, Symbolic) and not factor.known:
+            refusal = NotConjugateError(
                 f"Site '{name}' is a pyro.factor, whose form the guide cannot read. State it "
                 "as a sample site, such as pyro.sample(name, Laplace(L @ x, s), obs=0)."
             )
+            raise blaming(refusal, factor.sites)
         self._record(name, distribution, torch.zeros(shape), count[..., 0])
         return msg["value"]
 
@@ -189,10 +221,8 @@ class Tracer(Messenger):
                     "Later sites read it, so drop obs_mask, and mask those rows in all of them."
                 )
             raise NotConjugateError(f"Site '{name}' is discrete and not observed. {remedy}")
-        if any(isinstance(end, Symbolic) for end in ends_of(outer.support)):
-            raise NotConjugateError(
-                f"The support of site '{name}' depends on another site. Give it fixed bounds."
-            )
+        if ends := [end for end in ends_of(outer.support) if isinstance(end, Symbolic)]:
+            raise _moving_support(name, ends)
         value = any_value(outer)
         self._widen_dtype(value)
         latent = self._describe(name, outer.support, value, point=name in self.reading.points)
@@ -210,9 +240,12 @@ class Tracer(Messenger):
         name = msg["name"]
         if msg["infer"].get("fixed") or not self.reading.learn_params:
             return
+        if name.endswith("_centered") and any(isinstance(h, ReparamMessenger) for h in _PYRO_STACK):
+            return  # LocScaleReparam's choice of coordinates, on which no posterior depends
         if name not in self._params:
             with self.memory.paused():
                 param, value = Param.of(msg), msg["value"].detach().clone()
+                value = self.reading.held.get(name, value).reshape(value.shape).to(value, copy=True)
                 latent = self._describe(name, param.constraint, value, point=True)
                 self._params[name] = self._declare(replace(latent, param=param), value)
         msg["value"] = self._params[name]
@@ -225,15 +258,28 @@ class Tracer(Messenger):
             role = Role.SCALE
         else:
             role = Role.OTHER
+        if held := name in self.reading.held:
+            role = Role.SCALE if role is Role.SCALE else Role.OTHER
         role, start = self.reading.roles.get(name, role), widen(value).clone()
         support = bounds.support(value.shape) if bounds.is_mixed else support
         return Latent(
-            name, role, value.shape, value.dtype, value.device, support, bounds, start, point
+            name,
+            role,
+            value.shape,
+            value.dtype,
+            value.device,
+            support,
+            bounds,
+            start,
+            point,
+            held=held,
         )
 
     def _declare(self, latent: Latent, value: Tensor) -> Tensor:
         name, shape = latent.name, latent.shape
         self.model.latents[name] = latent
+        if latent.held and not self.reading.following:
+            return value
         form: Form = Opaque("")
         if latent.role is Role.GAUSSIAN:
             form = Affine({name: Identity(tuple(shape))}, zeros(shape))
@@ -241,9 +287,27 @@ class Tracer(Messenger):
             index = torch.arange(shape.numel()).reshape(shape)
             form = Monomial(torch.ones((), dtype=FLOAT).expand(shape), {name: Power(index, 1.0)})
         linear = latent.role is Role.GAUSSIAN
-        return Traced.make(
+        symbol = Traced.make(
             value, form, frozenset([name]), linear, lambda values: values[name].reshape(shape)
         )
+        symbol.held = symbol.sites if latent.held else frozenset()
+        return symbol
+
+
+def _is_reparametrised(msg: dict[str, Any]) -> bool:
+    """poutine.reparam leaves such a site as a masked point mass at its value."""
+    outer = msg["fn"]
+    masked = isinstance(outer, dist.MaskedDistribution) and outer._mask is False
+    return masked and isinstance(outer.base_dist, dist.Delta) and msg["value"] is not None
+
+
+def _as_rows(value: Any) -> Linear:
+    return Linear(value.form.terms, value.form.offset.flatten())
+
+
+def _moving_support(name: str, ends: list[Symbolic]) -> NotConjugateError:
+    message = f"The support of site '{name}' depends on another site. Give it fixed bounds."
+    return blaming(NotConjugateError(message), sites_in(ends) | {name})
 
 
 def _frames(msg: dict[str, Any]) -> tuple[Any, ...]:

@@ -9,8 +9,8 @@ import torch
 from pyro.infer import NUTS
 
 import pyro_vbinv as vb
+from pyro_vbinv.cubature import tail_index
 from pyro_vbinv.mcmc._compare import effective_sample_size
-from pyro_vbinv.mcmc._importance import tail_index
 from tests import helpers as h
 
 
@@ -115,7 +115,7 @@ def test_several_chains_from_given_starts(kind, float32):
 
 @pytest.mark.parametrize("k", [0.2, 0.9])
 def test_tail_index_recovers_a_known_shape(k):
-    assert tail_index(-k * torch.rand(200_000).log()) == pytest.approx(k, abs=0.1)
+    assert tail_index(-k * torch.rand(200_000).log().numpy()) == pytest.approx(k, abs=0.1)
 
 
 def test_compare_recovers_a_known_overlap():

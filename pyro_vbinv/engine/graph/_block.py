@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...distributions import LOG_2PI
 from ...fragments import Fragment, Moments, pool_of
-from ...operators import LinearOperator
+from ...operators import LinearOperator, fixed_noise
 from ...solvers import PIVOT_FLOOR, Choice, Covariance, Rows, SingularError, System, choose
 from ...tracing import Latent, Linear
 from ._anchor import Anchor
@@ -87,6 +87,29 @@ class Block(ABC):
 
     @cached_property
     def choice(self) -> Choice:
+        return choose(self.system, self._solver)
+
+    def take_over(self, earlier: Block) -> None:
+        """Share all that still holds of what the solver found for another block of these sites."""
+        if [len(rows) for rows in self.rows] != [len(rows) for rows in earlier.rows]:
+            return
+        sets, probe = list(earlier.system.rows), fixed_noise(1, self.size)
+        for i, (rows, fragment) in enumerate(self.owners.items()):
+            if rows is not earlier.rows[i]:
+                own = Rows(
+                    stacked(rows, self.parts, self.size), pool_of(fragment), fragment.observed
+                )
+                sets[i] = sets[i] if _alike(own, sets[i], probe) else own
+        self.stated_operators = [rows.operator for rows in sets[: len(self.rows)]]
+        if all(new is old for new, old in zip(sets, earlier.system.rows)):
+            self.system, self.choice = earlier.system, earlier.choice
+        else:
+            self.system = replace(earlier.system, rows=sets)
+            self.choice = earlier.choice.for_system(self.system)
+
+    @cached_property
+    def system(self) -> System:
+        """All its rows, as the model and the constraint state them."""
         if not self.rows:
             raise self.unidentified(SingularError(0))
         sets = [
@@ -100,7 +123,7 @@ class Block(ABC):
         grid = max(grids, key=lambda sizes: sum(size > 1 for size in sizes))
         # A null direction leaves a pivot of rounding errors, which add up along it.
         floor = min(1e-11, PIVOT_FLOOR * self.size) if self._improper else PIVOT_FLOOR
-        return choose(System(sets, grid, self._group, floor), self._solver)
+        return System(sets, grid, self._group, floor)
 
     @property
     def operators(self) -> list[LinearOperator]:
@@ -125,6 +148,14 @@ class Block(ABC):
         zero = mean.new_zeros(())
         images = (op.matvec(mean[None])[0] for op in operators or self.stated_operators)
         return Gaussian(mean, mean, {r: Moments(m, zero) for r, m in zip(self.rows, images)}, zero)
+
+
+def _alike(one: Rows, other: Rows, probe: Tensor) -> bool:
+    if one.pool is None or other.pool is None:
+        pooled_alike = one.pool is other.pool
+    else:
+        pooled_alike = one.pool.equal(other.pool)
+    return pooled_alike and one.operator.matvec(probe).equal(other.operator.matvec(probe))
 
 
 class PointBlock(Block):

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...fragments import Fragment, LocalVariant, build
 from ...operators import FLOAT
 from ...solvers import Group
-from ...tracing import Latent, Linear, NotConjugateError, Role, TracedModel
+from ...tracing import Latent, Linear, NotConjugateError, Role, Site, TracedModel, blaming, sites_in
 from ._anchor import Anchor
 from ._block import Block
 from ._options import Options, check_names
@@ -22,17 +22,23 @@ from ._state import State
 
 def build_fragments(model: TracedModel, options: Options) -> list[Fragment]:
     """Every site's fragments, in the model's order."""
-    sites = (
-        replace(site, collapsed=options.collapsed)
-        for site in (*model.sites.values(), *model.padding.values())
-    )
-    fragments = [fragment for site in sites for fragment in build(site)]
+    sites = (*model.sites.values(), *model.padding.values())
+    fragments = [fragment for site in sites for fragment in _built(site, options.collapsed)]
     return [
         f.local_rule()
         if isinstance(f, LocalVariant) and _is_local(f.site, f.size, fragments)
         else f
         for f in fragments
     ]
+
+
+def _built(site: Site, collapsed: bool | None) -> list[Fragment]:
+    try:
+        return build(replace(site, collapsed=collapsed is not False))
+    except NotConjugateError as refusal:
+        if collapsed is None:
+            return _built(site, False)
+        raise blaming(refusal, sites_in(site.symbols)) from None
 
 
 def _is_local(name: str, size: int, fragments: Sequence[Fragment]) -> bool:
@@ -80,6 +86,8 @@ class FactorGraph:
         trailing: The others. Their sites multiply a leading block's, so they need new messages.
         scales: Positive sites with a closed-form or tabulated q, children before parents.
         shapes: Hyperparameters fitted by Newton steps on the bound.
+        settled: The sites that `held` ones alone decide, which have no fragments.
+        held: Sites at points that an outer loop sets, and that no sweep moves.
         local: Sites with one element for each row, such as explicit mixing variables.
     """
 
@@ -93,16 +101,21 @@ class FactorGraph:
         self.fragments, self.options, self.group = list(fragments), options, options.group
         self.derived, self.drawn, self.missing = model.derived, model.drawn, model.missing
         self.given, self.padding = {**model.missing, **model.foreign}, model.padding
-        self.fixed = model.fixed
+        self.fixed, self.deterministic = model.fixed, model.deterministic
+        self.settled = list(model.settled)
         self.neighbours: dict[str, list[Fragment]] = {}
         for fragment in fragments:
             for name in touched(fragment):
                 self.neighbours.setdefault(name, []).append(fragment)
+        self.held = [name for name, latent in model.latents.items() if latent.held]
+        self.neighbours.update({name: [] for name in self.held if name not in self.neighbours})
         self.latents = {n: site for n, site in model.latents.items() if n in self.neighbours}
         self._check(model)
         formulas = {name for fragment in fragments for name in _formula_sites(fragment)}
         hyper = [
-            n for n, latent in reversed(self.latents.items()) if latent.role is not Role.GAUSSIAN
+            n
+            for n, latent in reversed(self.latents.items())
+            if latent.role is not Role.GAUSSIAN and not latent.held
         ]
         self.shapes = [n for n in hyper if n in formulas or self.latents[n].role is Role.OTHER]
         self.scales = [name for name in hyper if name not in self.shapes]
@@ -155,10 +168,11 @@ class FactorGraph:
             while hasattr(scalar, "base_constraint"):
                 scalar = scalar.base_constraint
             if scalar.event_dim and not self.is_point(name):
-                raise NotConjugateError(
+                refusal = NotConjugateError(
                     f"Site '{name}' has the support {latent.support}, for which the guide has no "
                     f"q. Fix its value, or pass point_estimate=['{name}']."
                 )
+                raise blaming(refusal, frozenset([name]))
 
     def is_point(self, name: str) -> bool:
         return self.options.is_point(self.latents[name])
@@ -167,6 +181,19 @@ class FactorGraph:
     def has_exact_bound(self) -> bool:
         """Whether the bound is exact, and so can be made to rise at every sweep."""
         return all(block.has_exact_bound for block in self.blocks)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the posterior is one Gaussian, which the first sweep finds."""
+        normal = all(f.traits.normal or not f.rows for f in self.fragments)
+        free = not any(b.constraint.holds_mean for b in self.blocks) and not self.options.factorize
+        return (
+            normal
+            and free
+            and not (self.scales or self.shapes)
+            and self.has_exact_bound
+            and not self.options.reading.points
+        )
 
     @property
     def coefficients(self) -> set[str]:
@@ -201,7 +228,7 @@ class FactorGraph:
         parts = [fragment.total_bound(q) for fragment in chosen]
         if self.group.size > 1:
             parts = [part * self.share(fragment) for part, fragment in zip(parts, chosen)]
-        return torch.stack(parts).sum()
+        return torch.stack(parts).sum() if parts else torch.zeros((), dtype=FLOAT)
 
     def elbo(self, q: State) -> float:
         entropies = [gaussian.entropy / self.group.size for gaussian in q.gaussians.values()]

@@ -15,12 +15,13 @@ class Options:
     """See `AutoConjugate`. The rest serve `MAP`, `Gibbs`, `DistributedCAVI` and guide lists."""
 
     solver: Solver | None = None
-    collapsed: bool = False
+    collapsed: bool | None = False  # None: wherever a site allows it
     reading: Reading = field(default_factory=Reading)
     factorize: bool = False
     init: Any = None
     bounds: Mapping[str, Any] = field(default_factory=dict)
     truncation: str = "auto"
+    integrate: frozenset[str] | None = None
     point_unknowns: bool = False
     point_scales: bool = False
     group: Group = field(default_factory=Group)

@@ -15,6 +15,7 @@ from ...tracing import Linear
 from ..graph import Block, FactorGraph, Gaussian, State
 
 _NEWTON_STEPS = 3
+_NODE_SLOPE = 1e-3  # at a node of an integration, a further step must promise this much
 
 
 class Quadratic(NamedTuple):
@@ -73,8 +74,9 @@ def update_block(
         step = _step(block, covariance, old.location, gradient, messages)
         return q.with_gaussian(index, block.settle(old.location + step, covariance, old))
     q = q.with_gaussian(index, block.settle(old.location, covariance, old))
-    for _ in range(_NEWTON_STEPS):
-        moved = _search(graph, index, q, covariance, messages, curved)
+    for count in range(_NEWTON_STEPS):
+        least = _NODE_SLOPE if count and graph.held else 1e-24 * block.size
+        moved = _search(graph, index, q, covariance, messages, curved, least)
         if moved is None:
             break
         q = moved
@@ -130,8 +132,9 @@ def _search(
     covariance: Covariance,
     messages: Messages,
     curved: Sequence[Fragment],
+    least: float,
 ) -> State | None:
-    """One safeguarded Newton step at fixed covariance, or None if there is nothing to gain."""
+    """One safeguarded Newton step at fixed covariance, or None if its slope is below `least`."""
     block, own = graph.blocks[index], q.gaussians[index]
     current = {**messages, **collect(curved, q)}
     slopes = _slopes(block, current, [q.rows(rows).mean for rows in block.rows])
@@ -142,7 +145,7 @@ def _search(
         pair = torch.stack([slope @ move, current[rows].curvature @ move.square()])
         sums.append(torch.cat([pair, pair * fragment.conjugate]))
     slope, curvature, flat_slope, flat_curvature = block.choice.plan.system.total(sums).tolist()
-    if not slope > 1e-24 * block.size:
+    if not slope > least:
         return None
     before = float(graph.group.sum(graph.bound(q, curved)))
     length = slope / curvature if curvature > 0 else 1.0

@@ -1,0 +1,54 @@
+"""Linear response: how much too narrow mean field leaves a scale. See guides/scales.md."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import torch
+
+from ..fragments import Rescaled
+from ..operators import FLOAT, ordinary_tensors
+from ._fit import Fit
+from .iteration import Proposal
+from .updates import sweep
+
+_NARROW = 0.6  # mean field's standard deviation over the corrected one
+_UNCERTAIN = 0.15  # the corrected one, in the log, below which the scale is known well enough
+
+
+@ordinary_tensors()
+def narrow_scales(fit: Fit, remedy: str) -> list[str]:
+    """Warnings of global scales whose intervals are much too narrow, at one sweep for each."""
+    graph, notes = fit.graph, []
+    if not (fit.converged and graph.has_exact_bound and graph.blocks) or graph.group.size > 1:
+        return []
+    for name in graph.scales:
+        if name not in graph.local and not graph.is_point(name) and _scales_a_prior(fit, name):
+            with suppress(ArithmeticError):
+                if (ratio := _ratio(fit, name)) < _NARROW:
+                    notes.append(
+                        f"The interval of '{name}' is much too narrow: mean field gives about "
+                        f"{max(ratio, 0.01):.0%} of its true width, and may shift it too. {remedy}"
+                    )
+    return notes
+
+
+def _scales_a_prior(fit: Fit, name: str) -> bool:
+    """Under a sparsity prior the bound has many optima, and a curvature says little."""
+    priors = [f for f in fit.graph.neighbours[name] if not f.observed and f.site != name]
+    return any(f.rows and not fit.graph.is_rugged(f) for f in priors)
+
+
+def _ratio(fit: Fit, name: str) -> float:
+    """A sweep passes on the share J of a shift, so the curvature is 1 − J of mean field's."""
+    graph, marginal = fit.graph, fit.q.marginals[name]
+    logs = marginal.moment(0)
+    levels = torch.tensor([[0.16], [0.84]], dtype=FLOAT).expand(2, len(logs))
+    spread = marginal.quantile(levels).log().diff(dim=0)[0] / 2
+    if spread.max() < _UNCERTAIN / 40:
+        return 1.0
+    shift = torch.full_like(logs, 0.02)
+    moved = fit.q.with_marginals({name: Rescaled((logs + shift).exp(), marginal, shift)})
+    after = sweep(graph, *Proposal.plain(graph, moved, first=False), False)
+    ratios = (1 - (after.marginals[name].moment(0) - logs) / shift).clamp(min=1e-6).sqrt()
+    return float(torch.where(spread > _UNCERTAIN * ratios, ratios, 1.0).min())

@@ -1,0 +1,24 @@
+"""How many nodes a model can afford. It counts operations, so that every machine decides alike."""
+
+from __future__ import annotations
+
+from ...cubature import Effort
+from ..graph import FactorGraph
+from ._family import Family, Retraced
+
+_TOLERANCE = 0.02
+_BUDGET = 4e11  # operations for one design
+_CALL = 3e7  # what a sweep's own overhead is worth
+
+
+def affordable(graph: FactorGraph, retraced: bool = False) -> int:
+    """The most nodes in one design, for a graph whose scales are held."""
+    rows = sum(len(rows) for block in graph.blocks for rows in block.rows)
+    sweep = _CALL + 2e3 * rows + sum(b.choice.solver.cost(b.system).flops for b in graph.blocks)
+    gaussian = all(f.traits.normal or not f.rows for f in graph.fragments)
+    sweeps = (1 if gaussian and graph.has_exact_bound else 5) + 5 * retraced
+    return int(min(_BUDGET / (sweep * sweeps), 2**27 / (rows + 1), 4096))
+
+
+def effort_for(family: Family) -> Effort:
+    return Effort(_TOLERANCE, affordable(family.first.graph, isinstance(family, Retraced)))

@@ -1,0 +1,133 @@
+"""One call that chooses the method. See docs/trust.md."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..engine import (
+    MOST_DIMENSIONS,
+    FactorGraph,
+    Fit,
+    Integration,
+    Options,
+    Reader,
+    RunOptions,
+    affordable,
+    mean_field_notes,
+    run_any,
+    warn,
+)
+from ..operators import ordinary_tensors
+from ..posterior import Posterior, posterior_of
+from ..tracing import ModelCall, quoted
+
+_FEWEST = 16  # nodes, with fewer of which no design is worth making
+_PLENTY = 256  # nodes; a model that affords them needs no plain fit to guide the search
+_REMEDY = "Integrate it with AutoConjugate(integrate=...), or check the fit with NUTS."
+
+
+def fit(model: Callable[..., Any], *args: Any, progress: bool = True, **kwargs: Any) -> Posterior:
+    """Fit a model by the most accurate method that it allows at a fair cost.
+
+    Mixing variables are integrated out wherever that can be done, as by `collapsed=True`. Global
+    sites that break conjugacy are integrated numerically, and so are the global scales, unless a
+    fit is too costly to repeat. `summary()` says what was chosen and why. A result that needs care
+    comes with a `FitWarning`.
+
+    Example:
+        >>> posterior = vb.fit(model, y)
+        >>> posterior.mean("x"), posterior.interval("noise")
+
+    Args:
+        model: A Pyro model.
+        args: Its arguments.
+        progress: Show a progress bar.
+        kwargs: Its keyword arguments.
+    """
+    if not callable(model):
+        raise TypeError(f"model must be a Pyro model function; got {type(model).__name__}.")
+    with ordinary_tensors():
+        reader = Reader(ModelCall(model, args, kwargs), Options(collapsed=None))
+        needed = reader.needed(frozenset())
+        plan = _plan(reader, needed)
+        task, notes, plan = _run(reader, plan, RunOptions(progress=progress))
+    notes = [*notes, *mean_field_notes(task, _REMEDY)]
+    warn(notes)
+    return posterior_of(task, notes, _explained(task, plan))
+
+
+class _Plan(NamedTuple):
+    """The sites that must be held, the scales that are better integrated, and why any are not."""
+
+    needed: frozenset[str]
+    chosen: frozenset[str] = frozenset()
+    obstacle: str = ""
+
+
+def _global_sites(graph: FactorGraph) -> list[str]:
+    """The hyperparameters, those first that mean field serves worst: the scales of priors."""
+    names = [n for n in (*graph.scales, *graph.shapes) if n not in graph.local]
+
+    def rank(name: str) -> tuple[bool, bool]:
+        users = [f for f in graph.neighbours[name] if f.site != name and f.rows]
+        return all(f.observed for f in users), not users
+
+    return sorted((name for name in names if not graph.is_point(name)), key=rank)
+
+
+def _plan(reader: Reader, needed: frozenset[str]) -> _Plan:
+    graph = reader.graph(needed)
+    if not (names := _global_sites(graph)):
+        return _Plan(needed)
+    if any(block.constraint.truncates for block in graph.blocks):
+        return _Plan(needed, obstacle="the evidence of a truncated q is too rough to weigh nodes")
+    if not graph.has_exact_bound or affordable(graph) < _FEWEST:
+        return _Plan(needed, obstacle="a fit of this size is too costly to repeat")
+    obstacle, chosen = "", frozenset[str]()
+    if rugged := [f for f in graph.fragments if graph.is_rugged(f)]:
+        obstacle = f"the prior of '{rugged[0].site}' gives the bound many optima"
+        names = [name for name in names if not any(f in rugged for f in graph.neighbours[name])]
+        users = [f for name in names for f in graph.neighbours[name] if f.site != name]
+        names = names if any(f.rows and not f.observed for f in users) else []
+    for name in names:
+        if name in reader.found and reader.size({*needed, *chosen, name}) <= MOST_DIMENSIONS:
+            chosen |= {name}
+        else:
+            obstacle = f"at most {MOST_DIMENSIONS} dimensions can be integrated"
+    return _Plan(needed, chosen, obstacle)
+
+
+def _run(
+    reader: Reader, plan: _Plan, run: RunOptions
+) -> tuple[Fit | Integration, list[str], _Plan]:
+    """Also returns the warnings, and the plan as it turned out."""
+    graph, plain = reader.graph(plan.needed), None
+    normal = all(f.traits.normal or not any(r.terms for r in f.rows) for f in graph.fragments)
+    if not plan.chosen or not (plan.needed or (normal and affordable(graph) >= _PLENTY)):
+        notes = run_any(plain := reader.task(plan.needed), run)
+        if not plan.chosen:
+            return plain, notes, plan
+        if not plain.converged and affordable(graph) < _PLENTY:
+            return plain, notes, _Plan(plan.needed, obstacle="the plain fit did not converge")
+    task = reader.task(plan.needed | plan.chosen, like=graph)
+    assert isinstance(task, Integration) and not isinstance(plain, Integration)
+    return task, task.run(run, plain if plain and plain.converged else None), plan
+
+
+def _explained(task: Fit | Integration, plan: _Plan) -> str:
+    graph, parts = task.graph, []
+    maximised = set(task.space.maximised) if isinstance(task, Integration) else set()
+    if maximised:
+        parts.append(f"maximised {quoted(maximised)} by a search, as params have no prior")
+    if needed := set(graph.held) - maximised - plan.chosen:
+        parts.append(f"integrated {quoted(needed)}, as the rest is in closed form only given that")
+    if plan.chosen:
+        parts.append(f"integrated {quoted(plan.chosen)}, which mean field would leave too narrow")
+    if collapsed := {f.site for f in graph.fragments if f.rule.startswith("collapsed")}:
+        parts.append(f"collapsed the mixing variables of {quoted(collapsed)}")
+    if left := _global_sites(graph):
+        parts.append(f"left {quoted(left)} to mean field, as {plan.obstacle}")
+    elif not graph.held:
+        parts.append("made one closed-form fit, as there is no global scale to integrate")
+    return f"vb.fit {'; '.join(parts)}."

@@ -1,0 +1,92 @@
+"""Repeat the part of a traced run that depends on hyperparameters, at other values of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ._forms import Affine, NotConjugateError
+from ._symbolic import Call, Symbolic, quoted, widen
+from ._table import derive
+
+
+class Tape:
+    """The calls that lead to some symbols, each once and in order. Numbers are in float64.
+
+    Unless it is `whole`, it leaves out those that only Gaussian sites would change.
+    """
+
+    def __init__(self, outputs: Sequence[Symbolic], whole: bool = False) -> None:
+        self._outputs, self._wide = list(outputs), dict[int, Symbolic]()
+        self._steps: dict[Any, Symbolic] = {}
+        pending = [(symbol, False) for symbol in outputs]
+        while pending:  # a model's loop is deeper than Python's recursion limit
+            symbol, ready = pending.pop()
+            if ready:
+                self._steps.setdefault(symbol.origin, symbol)
+            elif symbol.origin is not None and symbol.origin not in self._steps:
+                inputs = symbol.origin.symbols if isinstance(symbol.origin, Call) else []
+                needed = (s for s in inputs if whole or _needs(symbol, s))
+                pending += [(symbol, True), *((s, False) for s in needed)]
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    def values(self, sites: Mapping[str, Tensor]) -> list[Any]:
+        """The outputs as numbers, given all their sites."""
+        done: dict[Any, Any] = {}
+
+        def current(symbol: Symbolic) -> Any:
+            return _affine_value(symbol, sites) if symbol.origin is None else done[symbol.origin]
+
+        for origin in self._steps:
+            done[origin] = origin.repeat(current) if isinstance(origin, Call) else origin(sites)
+        return [current(symbol) for symbol in self._outputs]
+
+    def symbols(self, held: Mapping[str, Tensor]) -> list[Any]:
+        """The outputs as they would have been traced with the held sites at these constants."""
+        done: dict[Any, Any] = {}
+
+        def current(symbol: Symbolic) -> Any:
+            if symbol.origin in done and (symbol.known or symbol.varies):
+                return done[symbol.origin]
+            if id(symbol) not in self._wide:
+                self._wide[id(symbol)] = symbol.standing_for(widen(symbol.plain))
+            return self._wide[id(symbol)]
+
+        for origin, symbol in self._steps.items():
+            if not symbol.known:
+                if symbol.varies:
+                    done[origin] = _derived(origin.with_symbols(current), symbol)
+            elif isinstance(origin, Call):
+                done[origin] = origin.repeat(current)
+            else:
+                done[origin] = origin(held)
+        return [current(symbol) for symbol in self._outputs]
+
+
+def _affine_value(symbol: Symbolic, sites: Mapping[str, Tensor]) -> Tensor:
+    if not isinstance(form := symbol.form, Affine):
+        raise NotConjugateError(f"A function of {quoted(symbol.sites)} cannot be repeated.")
+    images = (op.matvec(sites[name].reshape(1, -1)) for name, op in form.terms.items())
+    value = sum((image.reshape(form.offset.shape) for image in images), form.offset)
+    shift = form.shift
+    if isinstance(shift, Symbolic):
+        shift = Tape([shift], whole=True).values(sites)[0]
+    return value if shift is None else value + shift
+
+
+def _needs(symbol: Symbolic, argument: Symbolic) -> bool:
+    return not symbol.linear or argument.known or argument.varies
+
+
+def _derived(call: Call, like: Symbolic) -> Symbolic:
+    wide = widen(like.plain)
+    if type(form := derive(call, wide)) is not type(like.form) or form is None:
+        raise NotConjugateError(
+            f"`{call.name}` changes its kind with the value of {quoted(like.held)}. Keep what "
+            "multiplies a rate positive, or fit this model with SVI or NUTS."
+        )
+    return like.make(wide, form, like.sites - like.held, like.linear, None)
