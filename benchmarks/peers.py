@@ -68,7 +68,48 @@ def bm3d(path: str) -> dict[str, object]:
     return {"mean": np.stack(means), "seconds": (time.perf_counter() - start) / len(means)}
 
 
+def numpyro(path: str) -> dict[str, object]:
+    """One chain of 1,000 + 1,000 draws in float64, with its compilation but not its imports."""
+    import jax
+    import jax.numpy as jnp
+    import numpyro.distributions as dist
+    from numpyro import sample
+    from numpyro.infer import MCMC, NUTS
+
+    jax.config.update("jax_enable_x64", True)
+    data = dict(np.load(path))
+
+    def effects(mean: float, scale: float) -> jax.Array:
+        if data["centred"]:
+            return sample("u", dist.Normal(mean, scale).expand([int(data["J"])]))
+        return mean + scale * sample("z", dist.Normal().expand([int(data["J"])]))
+
+    def schools() -> None:
+        theta = effects(sample("mu", dist.Normal(0, 5)), sample("tau", dist.HalfCauchy(5)))
+        sample("y", dist.Normal(theta, data["sigma"]), obs=data["y"])
+
+    def radon() -> None:
+        alpha = effects(sample("mu", dist.Normal(0, 10)), sample("sigma_alpha", dist.HalfNormal()))
+        slope, county = sample("beta", dist.Normal(0, 10)), data["county_idx"].astype(int) - 1
+        mean = alpha[county] + slope * data["floor_measure"]
+        sample("y", dist.Normal(mean, sample("sigma_y", dist.HalfNormal())), obs=data["log_radon"])
+
+    def gp_counts() -> None:
+        rho, alpha = sample("rho", dist.Gamma(25, 4)), sample("alpha", dist.HalfNormal(2))
+        x = data["x"]
+        kernel = alpha**2 * jnp.exp(-(((x[:, None] - x) / rho) ** 2) / 2) + 1e-10 * np.eye(len(x))
+        f = jnp.linalg.cholesky(kernel) @ sample("z", dist.Normal().expand([len(x)]))
+        sample("k", dist.Poisson(jnp.exp(f)), obs=data["k"])
+
+    model = {"schools": schools, "radon": radon, "gp_counts": gp_counts}[str(data["case_name"])]
+    start = time.perf_counter()
+    mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=1000, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    draws = {name: np.asarray(value) for name, value in mcmc.get_samples().items()}
+    return {"seconds": time.perf_counter() - start, **draws}
+
+
 if __name__ == "__main__":
     case, file = sys.argv[1:]
-    results = {"cuqipy": cuqipy, "bayespy": bayespy, "bm3d": bm3d}[case](file)
+    results = {"cuqipy": cuqipy, "bayespy": bayespy, "bm3d": bm3d, "numpyro": numpyro}[case](file)
     np.savez(file, gib=peak_gib(), **results)  # type: ignore[arg-type]

@@ -2,6 +2,7 @@
 
 import sys
 
+import _hierarchical
 import _large
 import _pictures
 import _regression
@@ -10,6 +11,7 @@ import _small
 CASES = [
     _small.dense_loop,
     _small.pyro_peers,
+    _hierarchical.hierarchical,
     _regression.lasso,
     _regression.bayespy,
     _large.exact_sweep,

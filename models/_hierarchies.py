@@ -132,3 +132,24 @@ def read(path: Path) -> tuple[Data, dict[str, Tensor]]:
         for name, value in file["data"].items()
     }
     return data, {name: torch.tensor(own).T for name, own in columns.items()}
+
+
+def simulated(name: str) -> Data:
+    """Stands in for a file of eight schools, radon or the Gaussian processes, at the same size."""
+    generator = torch.Generator().manual_seed(0)
+
+    def normal(count: int) -> Tensor:
+        return torch.randn(count, generator=generator)
+
+    if name.startswith("eight_schools"):
+        sigma = torch.linspace(9, 18, 8)
+        return {"J": 8, "sigma": sigma, "y": 5 + 4 * normal(8) + sigma * normal(8)}
+    if name.startswith("gp"):
+        x = torch.linspace(-10, 10, 11)
+        f = 3 + 1.5 * (x / 3).sin()
+        return {"N": 11, "x": x, "y": f + normal(11), "k": torch.poisson(f.exp(), generator)}
+    county = torch.multinomial(normal(85).exp(), 919, replacement=True, generator=generator)
+    floor, uranium = (normal(919) > 1).to(normal(1)), 0.4 * normal(85)[county]
+    level = 1.5 + 0.7 * uranium + 0.2 * normal(85)[county] - 0.7 * floor + 0.75 * normal(919)
+    columns = {"floor_measure": floor, "log_uppm": uranium, "log_radon": level}
+    return {"J": 85, "county_idx": county + 1.0, **columns}

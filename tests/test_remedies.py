@@ -227,9 +227,7 @@ REMEDIES = [
         lambda b: b * T + pyro.sample("c", dist.Beta(2.0, 2.0)).log(),
         lambda b: b * T + h.normal("c", scale=1e-3),
     ),
-    likelihood(
-        "point_estimate=", *[lambda b, s: dist.Normal(b * T, s + 0.1)] * 2, point_estimate=["s"]
-    ),
+    likelihood("vb.fit takes any function", *[lambda b, s: dist.Normal(b * T, s + 0.1)] * 2),
     likelihood(
         r"\.exp\(\)",
         lambda b, s: dist.Poisson(b * T + 9),
@@ -282,19 +280,13 @@ REMEDIES = [
         normal,
     ),
     Remedy(
-        "point_estimate=",
+        "vb.fit takes any function",
         own_degrees,
         own_degrees,
         lambda b, s: dist.StudentT(5.0, b * T, s).log_prob(Y),
-        {"point_estimate": ["df"], "collapsed": True},
+        {"collapsed": True},
     ),
-    Remedy(
-        "point_estimate=",
-        weighted,
-        weighted,
-        lambda b, s: offset_mixture(b, s).log_prob(Y),
-        {"point_estimate": ["w"]},
-    ),
+    Remedy("vb.fit", weighted, weighted, lambda b, s: offset_mixture(b, s).log_prob(Y)),
     Remedy(
         r"poutine.mask\(mask=seen\)",
         lambda b, s: observe(dist.Normal(b * T, s), GAPS),
@@ -403,7 +395,6 @@ REMEDIES = [
         "Make them constant",
         sample(lambda s: dist.Dirichlet(s * torch.ones(2))),
         sample(lambda s: dist.Dirichlet(2 * torch.ones(2))),
-        {"point_estimate": ["x"]},
     ),
     extra("location-scale family", field(dist.Exponential(1.0)), field(dist.Laplace(0.0, 1.0))),
     extra("collapsed=False", *[field(vd.Horseshoe(0.0, 1.0))] * 2, None, {"collapsed": True}),
@@ -465,8 +456,9 @@ def assert_right(mean, std, exact, shift=0.1, width=0.1):
 
 @pytest.mark.parametrize("remedy", REMEDIES, ids=lambda remedy: remedy.words)
 def test_rewrites_of_the_model(remedy):
+    """The models are so small that all of them could be integrated, so that is switched off."""
     with pytest.raises(ValueError, match=remedy.words):
-        h.fit(as_model(remedy.refused), **remedy.refused_options or {})
+        h.fit(as_model(remedy.refused), integrate=(), **remedy.refused_options or {})
     posterior = h.fit(as_model(remedy.rewritten), tol=1e-3, **remedy.options or {})
     assert_right(posterior.mean("b"), posterior.std("b"), remedy.exact)
 

@@ -22,7 +22,10 @@ _EXCESS = 8  # the weight, in mean weights, by which a node shows a region that 
 
 
 class Effort(NamedTuple):
-    """The error to aim at, in standard deviations, and the most nodes that a design may have."""
+    """The error to aim at, in standard deviations, and the most nodes that a design may have.
+
+    The first design takes no more than an eighth of those, if it can.
+    """
 
     tolerance: float
     most: int
@@ -30,7 +33,7 @@ class Effort(NamedTuple):
     def first(self, size: int) -> int:
         """The nodes in each half of the first design."""
         wanted = 32 if size <= 3 else 64 if size <= 5 else 128
-        return max(min(wanted, self.most // 2), 2 * size + 1)
+        return max(min(wanted, self.most // 16), 2 * size + 1)
 
     def is_frugal(self, size: int) -> bool:
         return self.first(size) < 32

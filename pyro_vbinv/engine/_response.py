@@ -12,7 +12,7 @@ from ._fit import Fit
 from .iteration import Proposal
 from .updates import sweep
 
-_NARROW = 0.6  # mean field's standard deviation over the corrected one
+_NARROW = 0.44  # mean field's standard deviation over the corrected one
 _UNCERTAIN = 0.15  # the corrected one, in the log, below which the scale is known well enough
 
 

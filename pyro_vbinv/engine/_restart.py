@@ -54,7 +54,7 @@ def _from_wider_scales(fit: Fit) -> Fit | None:
             continue
         powers = fragment.scales[0].powers if fragment.scales else {}
         names = [n for n in powers if n in graph.scales and n not in graph.local]
-        if not names or coefficient_rows_of(fragment):
+        if not names or coefficient_rows_of(fragment) or len(fragment.rows[0]) != fragment.size:
             continue
         name = min(names, key=lambda name: graph.latents[name].shape.numel())
         (index, exponent), latent = powers[name], graph.latents[name]

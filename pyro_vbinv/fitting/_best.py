@@ -23,7 +23,7 @@ from ..posterior import Posterior, posterior_of
 from ..tracing import ModelCall, quoted
 
 _FEWEST = 16  # nodes, with fewer of which no design is worth making
-_PLENTY = 256  # nodes; a model that affords them needs no plain fit to guide the search
+_PLENTY = 512  # nodes; a model that affords them needs no plain fit to guide the search
 _REMEDY = "Integrate it with AutoConjugate(integrate=...), or check the fit with NUTS."
 
 

@@ -106,6 +106,8 @@ def _multivariate(site: Site) -> Sequence[Fragment]:
     powers = {"covariance_matrix": 0.5, "precision_matrix": -0.5, "scale_tril": 1.0}
     name = next((name for name in powers if name in vars(d)), "covariance_matrix")
     matrix = getattr(d, name)
+    if not isinstance(matrix, Symbolic) and matrix.dtype != torch.float64:
+        name, matrix = "scale_tril", d.scale_tril  # its rounding is part of the model's density
     form: Any = matrix.form if isinstance(matrix, Symbolic) else Monomial(widen(matrix).double())
     known = form.coefficient if isinstance(form, Monomial) else None
     if getattr(matrix, "varies", False):

@@ -80,7 +80,8 @@ class Approximation(Fitted):
 
     def image(self, rows: Linear, draws: Mapping[str, Tensor]) -> Tensor:
         """The rows at each of `draw`'s draws."""
-        return sum((op.matvec(draws[name]) for name, op in rows.terms.items()), rows.offset)
+        offset = rows.offset.expand(len(next(iter(draws.values()), [0])), -1)
+        return sum((op.matvec(draws[name]) for name, op in rows.terms.items()), offset)
 
     def row_moments(self, rows: Linear) -> Moments:
         parts = [

@@ -31,10 +31,10 @@ def with_computed(q: _Q, traced: Sequence[Mapping[str, Tensor]]) -> _Q:
     like = {
         name: stand_in(plain(traced[0][name]).shape, model.dtype, model.device) for name in names
     }
-    return replace(q, like={**q.like, **like}, computed=_Computed(q, traced, names))
+    return replace(q, like={**q.like, **like}, computed=Computed(q, traced, names))
 
 
-class _Computed(Mapping[str, Marginal]):
+class Computed(Mapping[str, Marginal]):
     """Each is computed when it is first asked for, by repeating the traced calls."""
 
     def __init__(
@@ -58,6 +58,10 @@ class _Computed(Mapping[str, Marginal]):
                 self._done[name] = self._marginal(name)
         return self._done[name]
 
+    def at(self, name: str, node: int, draws: Mapping[str, Tensor]) -> Tensor:
+        """The site's values at a node's draws of the latent sites."""
+        return _values(self._traced[node][name], draws)
+
     def _marginal(self, name: str) -> Marginal:
         q, first = self._q, self._traced[0][name]
         if all(t[name] is first for t in self._traced) and not isinstance(first, Symbolic):
@@ -67,7 +71,7 @@ class _Computed(Mapping[str, Marginal]):
             strata = q.strata(count)
         else:
             strata = ((0, q.draw(200)) for _ in range(0, count, 200))
-        values = torch.cat([_values(self._traced[node][name], draws) for node, draws in strata])
+        values = torch.cat([self.at(name, node, draws) for node, draws in strata])
         if values.isnan().any():
             raise ValueError(
                 f"The deterministic site '{name}' is NaN in some of the posterior's draws. Keep "

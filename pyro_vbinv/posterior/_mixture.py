@@ -24,6 +24,7 @@ from ._mixed import Mixed, mixed_moments
 from ._sampled import Sampled
 
 RowsOf = Callable[[Approximation], Linear]
+_Completion = Callable[[int, dict[str, Tensor]], dict[str, Tensor]]
 
 
 @dataclass(eq=False)
@@ -144,13 +145,14 @@ class Mixture(Fitted):
         ends = (count * self.weights.cumsum(0)).round().long()
         return ends.diff(prepend=ends.new_zeros(1))
 
-    def draw(self, count: int) -> dict[str, Tensor]:
-        return self.draw_at(torch.multinomial(self.weights, count, replacement=True))
+    def draw(self, count: int, complete: _Completion | None = None) -> dict[str, Tensor]:
+        return self.draw_at(torch.multinomial(self.weights, count, replacement=True), complete)
 
-    def draw_at(self, nodes: Tensor) -> dict[str, Tensor]:
-        """One draw for each entry."""
+    def draw_at(self, nodes: Tensor, complete: _Completion | None = None) -> dict[str, Tensor]:
+        """One draw for each entry. `complete` adds further sites to a node's draws."""
         distinct, counts = nodes.unique(return_counts=True)
         each = list(map(self._draw_at, distinct.tolist(), counts.tolist()))
+        each = each if complete is None else list(map(complete, distinct.tolist(), each))
         order = nodes.argsort(stable=True).argsort()
         return {name: torch.cat([draws[name] for draws in each])[order] for name in each[0]}
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from ..operators import check_count
 from ..tracing import ModelCall
 from ._archive import from_bytes, read_archive, to_bytes, write_archive
 from ._contents import Contents, Record, integrated, snapshot
+from ._drawing import draw_sites, drawable
 from ._extras import require_extra
 from ._fitted import Fitted
 from ._functional import Functional, functional, levels
@@ -130,14 +131,18 @@ class Posterior:
         low, high = self._q.shaped(name, self._q.quantiles(name, levels(mass)))
         return low, high
 
-    def sample(self, n: int) -> dict[str, Tensor]:
-        """`n` joint draws of the latent sites, along a new first dimension.
+    def sample(self, n: int, sites: Iterable[str] | None = None) -> dict[str, Tensor]:
+        """`n` joint draws, along a new first dimension.
 
-        A linear deterministic site is included if its `infer` has `"include_in_draws"` set.
+        Args:
+            n: How many.
+            sites: Any of `self.sites`. By default the latent sites, and each linear deterministic
+                site whose `infer` has `"include_in_draws"` set.
         """
         check_count("n", n)
-        q, draws = self._q, self._q.draw(n)
-        return {name: q.shaped(name, draws[name]) for name in (*q.sampled, *sorted(q.drawn))}
+        if sites is None:
+            sites = [*self._q.sampled, *sorted(self._q.drawn)]
+        return draw_sites(self._q, n, [sites] if isinstance(sites, str) else list(sites))
 
     def linear(self, name: str | Mapping[str, Any], weights: Any = None) -> Functional:
         """A linear functional of Gaussian or deterministic sites, with the full covariance.
@@ -217,9 +222,13 @@ class Posterior:
         return f"{state} after {self.num_iterations} sweeps; {bound}; solver {self.solver}"
 
     def to_arviz(self, draws: int = 1000) -> Any:
-        """Draws as one chain: an `InferenceData` for ArviZ 0.23, a `DataTree` for 1.x."""
-        arviz = require_extra("arviz", "arviz")
-        chain = {name: value[None].cpu().numpy() for name, value in self.sample(draws).items()}
+        """Draws as one chain: an `InferenceData` for ArviZ 0.23, a `DataTree` for 1.x.
+
+        After an integration it holds the deterministic sites too.
+        """
+        arviz, q = require_extra("arviz", "arviz"), self._q
+        sites = [name for name in drawable(q) if name not in q.params] if self.integrated else None
+        chain = {name: v[None].cpu().numpy() for name, v in self.sample(draws, sites).items()}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=chain)
         return arviz.from_dict({"posterior": chain})

@@ -138,10 +138,14 @@ def _multiply(a: Any, b: Any, shape: torch.Size) -> Form | None:
             return Opaque(
                 "mul",
                 f"{quoted(a.sites)} times the scale {quoted(b.sites)} is a non-centred effect. "
-                "Use the centred form: sample u from Normal(mean, scale) in place of "
-                "u = mean + scale * z.",
+                "vb.fit integrates a few such scales. Otherwise use the centred form: sample u "
+                "from Normal(mean, scale) in place of u = mean + scale * z.",
             )
-        return Opaque("mul", "A product of two unknowns is not linear; fix one of them.")
+        return Opaque(
+            "mul",
+            "A product of two unknowns is not linear; fix one of them. If one has few elements, "
+            "as the scale of a non-centred effect does, vb.fit integrates it.",
+        )
     return Opaque("mul")
 
 

@@ -72,6 +72,8 @@ class Monomial:
     formulas: tuple[tuple[Formula, float], ...] = ()
 
     def __pow__(self, exponent: float) -> Monomial:
+        if not exponent:
+            return Monomial(torch.ones_like(self.coefficient))
         return Monomial(
             self.coefficient**exponent,
             {name: Power(p.elements, p.exponent * exponent) for name, p in self.powers.items()},

@@ -162,7 +162,7 @@ class Site:
             what,
             "a product of powers of positive sites",
             "Sample the scale itself from a positive distribution (LogNormal in place of the "
-            "exp of a Normal), or name its sites in point_estimate=.",
+            "exp of a Normal). vb.fit takes any function of a few global sites.",
         )
 
     def _flat(self, name: str, power: Power) -> Power:
@@ -193,8 +193,8 @@ class Site:
                 value,
                 what,
                 "a function of a few hyperparameters",
-                "Fix it, make it a pyro.param or a one-element site of its own, or name its "
-                "sites in point_estimate=.",
+                "vb.fit takes any function of a few global sites. If there is one for each datum, "
+                "write the marginal family, such as BetaBinomial, or use NUTS.",
             )
         tape, uniform = Tape([value]), not extra and _is_uniform(value)
 

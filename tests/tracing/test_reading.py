@@ -222,7 +222,7 @@ def test_refusals_name_the_site_and_the_cause(likelihood, words):
         pyro.sample("y", likelihood(x, s).to_event(1), obs=torch.ones(3))
 
     with pytest.raises(vb.NotConjugateError, match=words):
-        h.fit(model)
+        h.fit(model, integrate=())
 
 
 def test_discrete_sites_factors_and_subsampling_are_refused():

@@ -170,7 +170,7 @@ class FactorGraph:
             if scalar.event_dim and not self.is_point(name):
                 refusal = NotConjugateError(
                     f"Site '{name}' has the support {latent.support}, for which the guide has no "
-                    f"q. Fix its value, or pass point_estimate=['{name}']."
+                    "q. Fix its value, or use vb.fit, which integrates a few dimensions."
                 )
                 raise blaming(refusal, frozenset([name]))
 

@@ -29,6 +29,7 @@ from ._space import Space
 from ._survey import MOST_DIMENSIONS, Survey, dimensions
 
 _DOUBTFUL = 0.06  # the design's error, in standard deviations, beyond which a fit warns
+_FEW = 64  # nodes; a model that affords no more is not searched for further peaks
 _LONG = 100  # calls to repeat at each node, beyond which the unknowns are better held too
 
 
@@ -56,7 +57,7 @@ class Integration:
             self._prepare(Followed, names)
             every = self.graph.latents.keys()
             few = every <= found.keys() and dimensions(found, every) <= MOST_DIMENSIONS
-            if few and self._is_long():
+            if few and every - set(names) and (not self.graph.blocks or self._is_long()):
                 self._prepare(Followed, every)
         except NotConjugateError:
             self._prepare(Retraced, names)
@@ -102,8 +103,8 @@ class Integration:
         ):
             landscape = Landscape(self.space, Fitter(self.family, self.init, options), bar.update)
             effort = effort_for(self.family)
-            frugal = effort.is_frugal(self.space.integrated)
-            peaks = search(landscape, self.init, near, frugal)
+            frugal = effort.is_frugal(self.space.integrated) and (near or effort.most < _FEW)
+            peaks = search(landscape, self.init, near, bool(frugal))
             design = self._design(landscape, peaks, effort)
             centre = self._checked_fit(landscape, peaks[0].at)
         self.result = self._integral(landscape, design, centre, peaks[0])
