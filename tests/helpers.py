@@ -11,6 +11,9 @@ from pyro.infer import MCMC, Trace_ELBO
 
 import pyro_vbinv as vb
 
+# For a test of mean field itself, on a model where it leaves a scale too narrow and says so.
+narrow_scales = pytest.mark.filterwarnings("ignore:The interval of:pyro_vbinv.FitWarning")
+
 
 def slow(*values, **options):
     """A case of a parametrized test that only the slow tier runs."""

@@ -284,7 +284,6 @@ REMEDIES = [
         own_degrees,
         own_degrees,
         lambda b, s: dist.StudentT(5.0, b * T, s).log_prob(Y),
-        {"collapsed": True},
     ),
     Remedy("vb.fit", weighted, weighted, lambda b, s: offset_mixture(b, s).log_prob(Y)),
     Remedy(
@@ -459,7 +458,10 @@ def test_rewrites_of_the_model(remedy):
     """The models are so small that all of them could be integrated, so that is switched off."""
     with pytest.raises(ValueError, match=remedy.words):
         h.fit(as_model(remedy.refused), integrate=(), **remedy.refused_options or {})
-    posterior = h.fit(as_model(remedy.rewritten), tol=1e-3, **remedy.options or {})
+    if "vb.fit" in remedy.words:
+        posterior = vb.fit(as_model(remedy.rewritten), progress=False)
+    else:
+        posterior = h.fit(as_model(remedy.rewritten), tol=1e-3, **remedy.options or {})
     assert_right(posterior.mean("b"), posterior.std("b"), remedy.exact)
 
 

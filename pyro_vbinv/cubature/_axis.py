@@ -9,22 +9,29 @@ from scipy.special import ndtri
 
 from ._peak import Array
 
+_STEEP = 4.0  # the least slope of a guessed tail in a log; below 2 the variance would be infinite
+
 
 class Axis(NamedTuple):
-    """At each point of `grid`, the normalised log density and the normal score."""
+    """At each point of `grid`, the normalised log density and the normal score.
+
+    If the variable is `logarithmic`, what counts is the variance of its exponential.
+    """
 
     grid: Array
     logs: Array
     scores: Array
+    logarithmic: bool = False
 
     @classmethod
-    def of(cls, grid: Array, logs: Array) -> Axis:
+    def of(cls, grid: Array, logs: Array, logarithmic: bool = False) -> Axis:
         logs = (logs - logs.max()).clip(-200)
         cells = np.diff(grid) * (np.exp(logs[1:]) + np.exp(logs[:-1])) / 2
-        below, above = np.r_[0, cells.cumsum()], np.r_[cells[::-1].cumsum()[::-1], 0]
+        # A little mass beyond each end keeps the scores there in step with the density.
+        below, above = np.r_[cells[0], cells].cumsum(), np.r_[cells, cells[-1]][::-1].cumsum()[::-1]
         least = np.minimum(below, above).clip(1e-100) / cells.sum()
         scores = np.where(below < above, 1, -1) * ndtri(least)
-        return cls(grid, logs - np.log(cells.sum()), scores)
+        return cls(grid, logs - np.log(cells.sum()), scores, logarithmic)
 
     @property
     def weights(self) -> Array:
@@ -63,14 +70,18 @@ class Axis(NamedTuple):
             if after > max(before + 0.3, 0.5):
                 kept = (sign * grid <= sign * edge).nonzero()[0][::sign]
                 back = int(np.abs(grid[kept] - inner).argmin()) - len(kept)
-                grid, logs = (a[::sign] for a in with_tail(grid[kept], logs[kept], min(back, -2)))
-        return Axis.of(grid, logs)
+                least = _STEEP * (self.logarithmic and sign > 0)
+                drawn = with_tail(grid[kept], logs[kept], min(back, -2), least=least)
+                grid, logs = (a[::sign] for a in drawn)
+        return Axis.of(grid, logs, self.logarithmic)
 
 
-def with_tail(grid: Array, logs: Array, back: int, gaussian: bool = False) -> tuple[Array, Array]:
+def with_tail(
+    grid: Array, logs: Array, back: int, gaussian: bool = False, least: float = 0.0
+) -> tuple[Array, Array]:
     """Let a density fall on beyond its last point, at its mean slope since the point `back`."""
     span = grid[-1] - grid[logs.argmax()] or grid[-1] - grid[0]
-    slope = max((logs[back] - logs[-1]) / abs(grid[-1] - grid[back]), 1 / abs(span))
+    slope = max((logs[back] - logs[-1]) / abs(grid[-1] - grid[back]), 1 / abs(span), least)
     bend, fall = gaussian * slope / abs(span), 32 * np.linspace(0, 1, 121)[1:] ** 2
     distance = 2 * fall / (slope + np.sqrt(slope**2 + 2 * bend * fall))
     return np.r_[grid, grid[-1] + np.sign(span) * distance], np.r_[logs, logs[-1] - fall]

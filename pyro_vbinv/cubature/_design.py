@@ -15,6 +15,7 @@ from ._pareto import tail_index
 from ._peak import Array, Peak, climb
 from ._rule import normal_rule
 from ._search import Surface, with_peak
+from ._shoulder import shoulders
 from ._transport import Transport
 
 _MOST_MAPS = 6
@@ -58,7 +59,7 @@ class Design:
         marginals: For each variable, a grid and the log density on it.
         log_integrals: The estimate after each round.
         error: Of any mean or standard deviation, in standard deviations: half the gap between the
-            halves, or what the tails beyond the last nodes add.
+            halves, or what the tails beyond the last nodes or an edge of the support add.
         pareto_k: Of the weights; −inf where they are too even or too few to have a tail.
     """
 
@@ -101,14 +102,14 @@ def _overtopped(f: Surface, peaks: list[Peak]) -> bool:
 
 
 def _maps(f: Surface, peaks: list[Peak], logarithmic: Array, frugal: bool) -> list[Transport]:
-    """One for each peak that the map of a larger one does not already cover."""
+    """One for each peak that the map of a larger one does not cover, and for each shoulder."""
     maps, masses = list[Transport](), list[float]()
     for peak in peaks:
         expected = [mass + m.log_density(peak.at[None])[0] for m, mass in zip(maps, masses)]
         if not any(peak.height < height + 1 for height in expected):
             maps.append(Transport.around(f, peak, logarithmic, frugal))
             masses.append(peak.height - maps[-1].log_density(peak.at[None])[0])
-    return maps
+    return maps if frugal else [*maps, *shoulders(f, peaks[0], maps[0], logarithmic)[:2]]
 
 
 def _gap(one: tuple[Array, Array], other: tuple[Array, Array]) -> float:
@@ -192,7 +193,10 @@ class _Round:
             return 1.0
         halves = _gap(*(self._moments(slice(i, i + 1), False) for i in (0, 1))) / 2
         beyond = _gap(*(self._moments(slice(None), bold) for bold in (False, True)))
-        return float(max(halves, beyond, abs(masses[0] - 0.5)))
+        # Across an edge of the support, a lattice does no better than random nodes.
+        shares = self.base * self.weights.sum((1, 2), keepdims=True)
+        edge = math.sqrt(shares[np.isneginf(self.log_ratios)].sum() * (self.weights**2).sum())
+        return float(max(halves, beyond, edge, abs(masses[0] - 0.5)))
 
     def pareto_k(self) -> float:
         weights = self.weights.ravel()

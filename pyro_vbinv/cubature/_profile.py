@@ -28,7 +28,7 @@ def profile(f: Heights, peak: Peak, index: int, logarithmic: bool, frugal: bool)
     logs = -(PchipInterpolator(steps, scores)(grid) ** 2) / 2
     for _ in range(2):  # each end in turn
         grid, logs = with_tail(grid[::-1], logs[::-1], -6, logs[0] > -_DEPTH / 2)
-    return Axis.of(peak.at[index] + grid, logs)
+    return Axis.of(peak.at[index] + grid, logs, logarithmic)
 
 
 class _Side:

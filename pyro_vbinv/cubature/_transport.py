@@ -23,6 +23,15 @@ class Transport(NamedTuple):
         axes = [profile(f, peak, j, bool(kind), frugal) for j, kind in enumerate(logarithmic)]
         return cls(axes, _correlation_root(peak.root @ peak.root.T))
 
+    def gaussian(self, mean: Array, covariance: Array) -> Transport:
+        """Another map of the same variables."""
+        z, spreads = np.linspace(-8, 8, 321), np.sqrt(covariance.diagonal())
+        axes = [
+            Axis.of(at + spread * z, -(z**2) / 2, own.logarithmic)
+            for at, spread, own in zip(mean, spreads, self.axes)
+        ]
+        return Transport(axes, _correlation_root(covariance))
+
     def points(self, noise: Array) -> Array:
         scores = noise @ self.root.T
         return np.stack([np.interp(z, a.scores, a.grid) for a, z in zip(self.axes, scores.T)], 1)
@@ -54,9 +63,8 @@ class Transport(NamedTuple):
         scores = moved.scores(points).clip(-5, 5)
         trust = min(0.98, 1 / (1 + len(self.axes) * (tempered @ tempered)))
         seen = scores.T * tempered @ scores
-        return Transport(
-            moved.axes, _correlation_root(trust * seen + (1 - trust) * self.root @ self.root.T)
-        )
+        root = _correlation_root(trust * seen + (1 - trust) * self.root @ self.root.T)
+        return Transport(moved.axes, root)
 
     def patch(self, points: Array, base: Array, weights: Array) -> Transport:
         """A Gaussian around the node that gains most weight (Raftery and Bao, 2010)."""
@@ -69,11 +77,7 @@ class Transport(NamedTuple):
         )
         covariance = gaps.T * shares @ gaps / shares.sum()
         covariance += 0.02 * np.diag(covariance.diagonal())
-        z, spreads = np.linspace(-8, 8, 321), np.sqrt(covariance.diagonal())
-        axes = [
-            Axis.of(at + spread * z, -(z**2) / 2) for at, spread in zip(points[centre], spreads)
-        ]
-        return Transport(axes, _correlation_root(covariance))
+        return self.gaussian(points[centre], covariance)
 
 
 def _correlation_root(covariance: Array) -> Array:

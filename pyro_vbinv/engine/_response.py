@@ -34,9 +34,12 @@ def narrow_scales(fit: Fit, remedy: str) -> list[str]:
 
 
 def _scales_a_prior(fit: Fit, name: str) -> bool:
-    """Under a sparsity prior the bound has many optima, and a curvature says little."""
+    """Under a sparsity prior the bound has many optima, and a curvature says little.
+
+    A picture's prior, with several rows to a pixel, has scales that nobody reports.
+    """
     priors = [f for f in fit.graph.neighbours[name] if not f.observed and f.site != name]
-    return any(f.rows and not fit.graph.is_rugged(f) for f in priors)
+    return any(list(map(len, f.rows)) == [f.size] and not fit.graph.is_rugged(f) for f in priors)
 
 
 def _ratio(fit: Fit, name: str) -> float:

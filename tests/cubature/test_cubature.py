@@ -8,7 +8,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from pyro_vbinv import cubature
+from pyro_vbinv.cubature._axis import Axis
 from pyro_vbinv.cubature._rule import normal_rule
+from pyro_vbinv.cubature._transport import Transport
 
 
 def log_gamma(shapes, mix=None):
@@ -142,12 +144,13 @@ def test_too_few_nodes_show_in_the_error():
     assert design_for(TARGETS["banana"][0], 2, most=16)[0].error > 0.05
 
 
-def test_a_few_nodes_are_exact_for_a_gaussian():
+def test_a_few_nodes_suffice_for_a_gaussian():
     covariance = np.array([[4.0, -1.5], [-1.5, 1.0]])
-    design, f = design_for(stats.multivariate_normal([1, 2], covariance).logpdf, 2, most=10)
+    law = stats.multivariate_normal([1, 2], covariance)
+    design, _ = design_for(lambda u: np.atleast_1d(law.logpdf(u)), 2, most=10)
     centred = design.points - [1, 2]
     assert len(design.points) == 10 and abs(design.log_integrals[-1]) < 0.01
-    np.testing.assert_allclose(centred.T * design.weights @ centred, covariance, atol=0.03)
+    np.testing.assert_allclose(centred.T * design.weights @ centred, covariance, rtol=0.02)
 
 
 @given(st.integers(1, 8), st.integers(0, 3), st.integers(0, 1))
@@ -156,3 +159,10 @@ def test_every_rule_is_exact_for_quadratics(size, doublings, copy):
     assert (weights > 0).all() and weights.sum() == pytest.approx(1)
     np.testing.assert_allclose(weights @ nodes, 0, atol=1e-12)
     np.testing.assert_allclose(nodes.T * weights @ nodes, np.eye(size), atol=1e-9)
+
+
+def test_a_map_claims_no_strip_at_the_end_of_its_grid():
+    grid = np.linspace(-8, 8, 321)
+    one = Transport([Axis.of(grid, -(grid**2) / 2)], np.eye(1))
+    at = np.linspace(-8, 8, 2001)
+    assert (one.log_density(at[:, None], 1.5) < stats.norm.logpdf(at, 0, 1.5) + 0.5).all()

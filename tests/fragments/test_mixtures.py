@@ -1,5 +1,7 @@
 """The sparsity priors and noise models of Law and Zankin, Dumitru and Maestrini et al."""
 
+import contextlib
+
 import mpmath as mp
 import numpy as np
 import pyro
@@ -185,7 +187,9 @@ def test_any_prior_on_a_scale_gets_its_optimal_q(prior):
     assert posterior.mean("s") == pytest.approx(
         float(torch.trapezoid(s * joint, s) / evidence), 1e-5
     )
-    mode = h.fit(model, point_estimate=["s"]).mean("s")
+    at_an_end = joint.argmax() == len(s) - 1
+    with pytest.warns(vb.FitWarning, match="boundary") if at_an_end else contextlib.nullcontext():
+        mode = h.fit(model, point_estimate=["s"]).mean("s")
     assert mode == pytest.approx(float(s[joint.argmax()]), abs=1e-4)
     assert h.monte_carlo_elbo(model, guide, count=50)[0] == pytest.approx(posterior.elbo, abs=0.01)
     draws = h.run_chain(vb.Gibbs(model), draws=400, warmup=5).get_samples()

@@ -9,6 +9,7 @@ import torch
 import pyro_vbinv as vb
 from pyro_vbinv.operators import fixed_noise as noise
 from pyro_vbinv.posterior._archive import VERSION
+from tests.hierarchies import fitted_intercepts
 
 FIXTURES = Path(__file__).parent / "fixtures"
 K = vb.operators.Convolution(noise(2, 2).abs(), (4, 3), "reflect", center=1)
@@ -51,7 +52,8 @@ if __name__ == "__main__":
     import json
 
     torch.set_default_dtype(torch.float64)
-    posterior = fit("sparse")
-    posterior.save(FIXTURES / f"posterior-v{VERSION}.npz")
-    moments = {n: [posterior.mean(n).tolist(), posterior.std(n).tolist()] for n in posterior.sites}
-    (FIXTURES / f"posterior-v{VERSION}.json").write_text(json.dumps(moments) + "\n")
+    for kind, own in {"posterior": fit("sparse"), "mixture": fitted_intercepts()}.items():
+        if not (path := FIXTURES / f"{kind}-v{VERSION}.npz").exists():
+            own.save(path)
+            moments = {n: [own.mean(n).tolist(), own.std(n).tolist()] for n in own.sites}
+            path.with_suffix(".json").write_text(json.dumps(moments) + "\n")

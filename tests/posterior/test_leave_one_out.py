@@ -110,6 +110,7 @@ def test_iterative_agrees_with_exact_and_a_file_keeps_the_checks(tmp_path):
     assert exact.leave_one_out().leverage.min() > 0
 
 
+@h.narrow_scales
 def test_ranking_by_prediction_compares_improper_priors():
     fits, K = {}, vb.operators.GaussianBlur(150, 1.0)
     y = K @ (torch.arange(150) / 12).sin() + 0.1 * torch.randn(150)

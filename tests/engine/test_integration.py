@@ -1,0 +1,285 @@
+"""Each spelling that integration serves, against a dense grid that shares no code with it."""
+
+import numpy as np
+import pyro
+import pyro.contrib.gp as gp
+import pyro.distributions as dist
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pyro.infer.reparam import LocScaleReparam
+from pyro.nn import PyroSample
+from scipy import ndimage, stats
+from scipy.special import logsumexp
+
+import pyro_vbinv as vb
+from tests import helpers as h
+from tests import hierarchies as m
+from tests.hierarchies import Exact, evenly, in_logs
+
+T = np.linspace(0, 5, 12)
+WAVE = np.sin(T) + 0.2 * np.random.RandomState(1).randn(12)
+HALF, EYE = stats.halfnorm(), np.eye(12)
+
+
+def observe(fn, y):
+    pyro.sample("y", fn.to_event(len(fn.batch_shape)), obs=torch.tensor(y).to(fn.mean))
+
+
+def half(name):
+    return pyro.sample(name, dist.HalfNormal(1.0))
+
+
+def test_non_centred_effects():
+    m.exact_intercepts().assert_matches(m.fitted_intercepts(), m.SITES)
+
+
+@pytest.mark.parametrize("centring", [None, 0.0, h.slow(0.5)])
+def test_centred_and_reparametrised_effects(centring):
+    model = m.intercepts
+    if centring is not None:
+        model = pyro.poutine.reparam(model, config={"u": LocScaleReparam(centring)})
+    posterior = h.fit(model, *m.DATA, True, integrate=["tau", "noise"])
+    m.exact_intercepts().assert_matches(posterior, m.SITES[:-1])
+
+
+def test_the_guide_integrates_only_what_it_would_refuse():
+    assert h.fit(m.intercepts, *m.DATA, tol=1e-2).integrated == ["tau"]
+    with pytest.raises(vb.NotConjugateError, match="vb.fit"):
+        h.fit(m.intercepts, *m.DATA, integrate=())
+    assert h.fit(h.lasso, *h.regression()).integrated == []
+
+
+@pytest.mark.parametrize("nested", [False, h.slow(True)])
+def test_crossed_and_nested_groups_with_scales_written_as_exps(nested):
+    other = m.GROUP // 2 if nested else np.arange(30) % 5
+
+    def model():
+        u = h.normal("g", scale=1.0).exp() * h.normal("u", 6, scale=1.0)
+        v = h.normal("k", scale=1.0).exp() * h.normal("v", 5, scale=1.0)
+        observe(dist.Normal(u[m.GROUP] + v[other], 0.6), m.Y - m.X)
+
+    def parts(g, k):
+        u, v = np.eye(11)[:6], np.eye(11)[6:]
+        return np.exp(g) * u[m.GROUP] + np.exp(k) * v[other], 0.6, {"g": g, "k": k, "u": u, "v": v}
+
+    axis = evenly(stats.norm(), -5, 4, 30)
+    Exact(m.Y - m.X, parts, axis, axis).assert_matches(h.fit(model))
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 1000), st.sampled_from([1e-6, 1.0, 1e5]), st.floats(0, 3))
+def test_stated_errors_plus_an_unknown_extra_in_any_units(seed, unit, extra):
+    random = np.random.RandomState(seed)
+    stated = unit * random.uniform(0.3, 2, 12)
+    y = np.hypot(stated, unit * extra) * random.randn(12)
+
+    def model():
+        s = pyro.sample("s", dist.HalfNormal(2 * unit))
+        observe(
+            dist.Normal(h.normal("mu", scale=3 * unit), (torch.tensor(stated) ** 2 + s**2).sqrt()),
+            y,
+        )
+
+    def parts(log):
+        mu = np.full((1, 1), 3 * unit)
+        return mu.repeat(12, 0), np.hypot(stated, np.exp(log)), {"s": np.exp(log), "mu": mu}
+
+    axis = in_logs(stats.halfnorm(scale=2 * unit), m.LOGS + np.log(unit))
+    Exact(y, parts, axis).assert_matches(h.fit(model))
+
+
+def kernel(length, library=np):
+    t = library.asarray(T, dtype=getattr(length, "dtype", None))
+    return library.exp(-(((t[:, None] - t) / length) ** 2) / 2) + 1e-4 * library.eye(12)
+
+
+def process(spelling):
+    length = pyro.sample("length", dist.LogNormal(0.0, 0.5))
+    if spelling == "outside torch":
+        length = torch.tensor(length.item())
+    K, zero = kernel(length, torch), torch.zeros(12)
+    if spelling == "marginal":
+        return observe(dist.MultivariateNormal(zero, K + 0.04 * torch.eye(12)), WAVE)
+    if spelling == "white noise":
+        f = pyro.deterministic("f", torch.linalg.cholesky(K) @ h.normal("z", 12, scale=1.0))
+    else:
+        f = pyro.sample("f", dist.MultivariateNormal(zero, K))
+    observe(dist.Normal(f, 0.2), WAVE)
+
+
+def exact_process():
+    def parts(log):
+        root = np.linalg.cholesky(kernel(np.exp(log)))
+        return root, 0.2, {"length": np.exp(log), "f": root}
+
+    return Exact(WAVE, parts, evenly(stats.norm(0, 0.5), -2.5, 2.5))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, h.slow(torch.float64)], ids=str)
+@pytest.mark.parametrize("spelling", ["covariance", "white noise", "marginal", "outside torch"])
+def test_gaussian_processes(spelling, dtype):
+    torch.set_default_dtype(dtype)
+    posterior = h.fit(process, spelling)
+    exact_process().assert_matches(posterior, {"length", "f"} & set(posterior.sites))
+    assert posterior.mean("length").dtype == dtype
+
+
+def contributed():
+    rbf = gp.kernels.RBF(1)
+    del rbf.variance
+    rbf.variance = 1.0
+    regression = gp.models.GPRegression(torch.tensor(T), torch.tensor(WAVE), rbf, jitter=1e-4)
+    del regression.noise
+    regression.noise = 0.04
+    return regression
+
+
+def test_pyros_own_process_with_a_prior():
+    regression = contributed()
+    regression.kernel.lengthscale = PyroSample(dist.LogNormal(0.0, 0.5))
+    posterior, name = h.fit(regression.model), "kernel.lengthscale"
+    exact_process().assert_moments("length", posterior.mean(name), posterior.std(name))
+
+
+def test_a_param_in_a_kernel_gets_the_highest_evidence():
+    regression, lengths = contributed(), np.linspace(0.5, 3, 2501)
+    logs = [stats.multivariate_normal(cov=kernel(l) + 0.04 * EYE).logpdf(WAVE) for l in lengths]
+    posterior = h.fit(regression.model)
+    assert posterior.elbo == pytest.approx(max(logs), abs=1e-4)
+    assert regression.kernel.lengthscale.item() == pytest.approx(lengths[np.argmax(logs)], 2e-3)
+
+
+@pytest.mark.slow
+def test_a_latent_autoregression():
+    def model():
+        phi, x = pyro.sample("phi", dist.Uniform(-1.0, 1.0)), h.normal("e", 12, scale=0.5)
+        states = [x[0]]
+        for shock in x[1:]:
+            states.append(phi * states[-1] + shock)
+        observe(dist.Normal(pyro.deterministic("x", torch.stack(states)), 0.2), WAVE)
+
+    def parts(phi):
+        A = 0.5 * np.linalg.inv(EYE - phi * np.eye(12, k=-1))
+        return A, 0.2, {"phi": phi, "x": A}
+
+    Exact(WAVE, parts, evenly(stats.uniform(-1, 2), -1, 1, 200)).assert_matches(h.fit(model))
+
+
+def test_a_blur_width():
+    def blur(width):
+        return ndimage.gaussian_filter1d(np.eye(40), width, 0, mode="constant", radius=8)
+
+    random = np.random.RandomState(0)
+    y = blur(1.5) @ random.randn(40) + 0.05 * random.randn(40)
+
+    def model():
+        K = vb.operators.GaussianBlur(40, pyro.sample("width", dist.Uniform(0.5, 3.0)), 8)
+        observe(dist.Normal(K @ h.normal("x", 40, scale=1.0), 0.05), y)
+
+    axis = evenly(stats.uniform(0.5, 2.5), 0.5, 3.0, 100)
+    exact = Exact(y, lambda w: (blur(w), 0.05, {"width": w, "x": np.eye(40)}), axis)
+    exact.assert_matches(h.fit(model))
+
+
+@pytest.mark.slow
+def test_a_rotation_axis_from_a_scan_that_scikit_image_made():
+    transform = pytest.importorskip("skimage.transform")
+    degrees = np.arange(0, 180, 10.0)
+    fine = transform.radon(vb.problems.shepp_logan((64, 64)).numpy(), degrees).T
+    y = np.pad(fine, ((0, 0), (4, 12))).reshape(18, -1, 4).mean(2) / 4
+    y += 0.02 * np.random.RandomState(0).randn(*y.shape)
+
+    def model():
+        K = beam(pyro.sample("axis", dist.Normal(9.5, 1.5)))
+        observe(dist.Normal(K @ h.normal("x", 16, 16, scale=0.3), 0.05), y)
+
+    def beam(axis):
+        return vb.operators.ParallelBeam((16, 16), np.deg2rad(degrees), 20, axis)
+
+    def parts(axis):
+        return 0.3 * beam(axis).to_dense().numpy(), 0.05, {"axis": axis, "x": 0.3 * np.eye(256)}
+
+    true = (4 + 32 - 1.5) / 4  # the grid lies around it; the fit starts a detector away
+    exact = Exact(y.ravel(), parts, evenly(stats.norm(9.5, 1.5), true - 0.2, true + 0.2, 80))
+    exact.assert_matches(h.fit(model))
+
+
+def test_two_peaks_of_a_frequency():
+    """At these times the frequencies w and 2π/step − w give the same cosines."""
+    y, top = np.cos(3 * T) + WAVE - np.sin(T), 2 * np.pi / T[1]
+
+    def model():
+        w = pyro.sample("w", dist.Uniform(0.0, top))
+        observe(dist.Normal(h.normal("a", scale=1.0) * (w * torch.tensor(T)).cos(), 0.2), y)
+
+    def parts(w):
+        return np.cos(w * T)[:, None], 0.2, {"w": w, "a": np.eye(1)}
+
+    Exact(y, parts, evenly(stats.uniform(0, top), 0, top, 2000)).assert_matches(h.fit(model))
+
+
+def test_counts_in_groups():
+    """Given tau the groups are independent, so each is one more integral."""
+    counts, logs, u = np.array([3.0, 9, 14, 5, 22, 7]), m.LOGS, np.linspace(-7, 7, 701)
+
+    def model():
+        rate = (2 + half("tau") * h.normal("z", 6, scale=1.0)).exp()
+        observe(dist.Poisson(rate), counts)
+
+    rates = 2 + np.exp(logs)[:, None, None] * u
+    each = counts[:, None] * rates - np.exp(rates) + stats.norm.logpdf(u)
+    weights = np.exp((total := logsumexp(each, 2).sum(1) + in_logs(HALF)[1]) - logsumexp(total))
+    mean = weights @ np.exp(logs)
+    std, posterior = np.sqrt(weights @ np.exp(2 * logs) - mean**2), h.fit(model)
+    assert abs(posterior.mean("tau") - mean) < 0.04 * std
+    assert posterior.std("tau") == pytest.approx(std, 0.04)
+
+
+def test_the_model_is_traced_a_few_times_and_not_once_for_each_node():
+    calls = []
+    posterior = h.fit(lambda: (calls.append(1), process("white noise")))
+    assert len(calls) < 30 and posterior.integrated == ["length"]
+
+
+@pytest.mark.parametrize(
+    "options, error, words",
+    [
+        ({"integrate": ["tua"]}, ValueError, "integrate.*tua"),
+        ({"integrate": "tau", "point_estimate": "tau"}, ValueError, "both name"),
+        ({"integrate": ["tau", "z", "mu", "b"]}, vb.NotConjugateError, r"'z' \(6\).*at most 8"),
+    ],
+)
+def test_bad_options(options, error, words):
+    with pytest.raises(error, match=words):
+        h.fit(m.intercepts, *m.DATA, **options)
+
+
+def test_more_than_eight_dimensions_are_refused_by_name():
+    def model():
+        lengths = pyro.sample("lengths", dist.LogNormal(torch.zeros(9), 1.0).to_event(1))
+        x = torch.tensor(np.random.RandomState(0).randn(12, 9)) / lengths
+        K = (-(x[:, None] - x).square().sum(2)).exp() + 0.1 * torch.eye(12)
+        observe(dist.MultivariateNormal(torch.zeros(12), K), WAVE)
+
+    with pytest.raises(vb.NotConjugateError, match=r"'lengths' \(9\).*at most 8.*NUTS"):
+        vb.fit(model)
+
+
+def test_the_fits_that_cannot_integrate_say_so():
+    guide = vb.AutoConjugate(m.intercepts, integrate=["tau"])
+    with pytest.raises(ValueError, match="OnlineCAVI cannot integrate"):
+        vb.OnlineCAVI(m.intercepts, guide)
+    with pytest.raises(ValueError, match="MultiStart cannot integrate"):
+        vb.MultiStart(m.intercepts, guide)
+
+
+@pytest.mark.parametrize("seed", [4, h.slow(17), h.slow(30), h.slow(35)])
+def test_the_ridge_on_which_the_noise_takes_over_from_the_groups(seed):
+    random = np.random.RandomState(seed)
+    y = 1 + m.X + random.uniform(0.1, 1) * random.randn(6)[m.GROUP] + 0.6 * random.randn(30)
+    posterior = h.fit(m.intercepts, *m.DATA[:2], torch.tensor(y), True, integrate=["tau", "noise"])
+    for name in ("tau", "noise"):
+        exact = m.exact_intercepts(tuple(y))
+        exact.assert_moments(name, posterior.mean(name), posterior.std(name), 0.025)

@@ -1,0 +1,61 @@
+"""What vb.fit chooses, and what it says of it."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import pyro_vbinv as vb
+from tests import helpers as h
+from tests import hierarchies as m
+
+
+def test_it_says_what_it_integrated_and_why():
+    text = m.fitted_intercepts().summary()
+    assert "'tau', as the rest is in closed form" in text and "'noise', which mean field" in text
+    assert 0 < m.fitted_intercepts().integration_error <= 0.02
+
+
+def test_a_gaussian_model_gets_one_fit_and_keeps_its_arguments_and_the_generator():
+    def model(X, *, y, prior):
+        beta = h.normal("beta", 5, scale=prior)
+        pyro.deterministic("growth", beta.exp())
+        pyro.sample("y", dist.Normal(X @ beta, 0.5).to_event(1), obs=y)
+
+    (X, y), state = h.regression(), torch.get_rng_state()
+    posterior = vb.fit(model, X, y=y, prior=2.0, progress=False)
+    h.assert_gaussian(posterior, "beta", *h.ridge(X, y, 0.5, 2.0))
+    lognormal = dist.LogNormal(posterior.mean("beta"), posterior.std("beta"))
+    h.assert_near(posterior.mean("growth") / lognormal.mean, torch.ones(5), 0.01)
+    h.assert_near(posterior.std("growth") / lognormal.stddev, torch.ones(5), 0.05)
+    assert posterior.integrated == [] and posterior.integration_error is None
+    assert "one closed-form fit" in posterior.summary() and torch.get_rng_state().equal(state)
+
+
+def test_a_lasso_against_gibbs(reference):
+    X, y = h.regression(15)
+    posterior = vb.fit(h.lasso, X, y, progress=False)
+    chain = reference(vb.Gibbs(h.lasso), X, y, draws=6000)
+    assert "collapsed the mixing variables of 'beta'" in posterior.summary()
+    for name in ("beta", "noise", "scale"):
+        h.assert_matches_chain(posterior, chain, name, 0.1, (0.88, 1.12))
+
+
+def test_a_sparsity_prior_with_many_optima_stays_with_mean_field():
+    posterior = vb.fit(
+        vb.models.SparseRegression(prior="horseshoe"), *h.regression(), progress=False
+    )
+    assert posterior.integrated == [] and "many optima" in posterior.summary()
+
+
+@pytest.mark.slow
+def test_a_large_image_gets_no_nodes():
+    K, _, y = h.phantom((256, 256), radius=3)
+    posterior = vb.fit(vb.models.Deblurring(K), y, progress=False)
+    assert posterior.converged and posterior.integrated == []
+    assert "too costly to repeat" in posterior.summary()
+
+
+def test_a_model_must_be_a_function():
+    with pytest.raises(TypeError, match="model must be"):
+        vb.fit(torch.ones(3))
