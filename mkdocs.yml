@@ -21,6 +21,7 @@ nav:
       - guides/poisson.md
       - guides/quadrature.md
       - guides/hyperparameters.md
+      - guides/integration.md
       - guides/ls-apc.md
       - guides/leave-one-out.md
       - guides/selection.md

@@ -40,11 +40,8 @@ posterior = vb.CAVI(model, guide).run(X, group, y)
 vb.plots.coefficients(posterior, "u")
 
 # %% [markdown]
-# The non-centred form helps NUTS, but multiplies two unknowns. The guide refuses it and says what
-# to write.
+# The non-centred form helps NUTS, but multiplies two unknowns. The guide sees that it is linear
+# once the scale is known, and integrates that numerically. Tutorial 10 goes on from here.
 
 # %%
-try:
-    vb.AutoConjugate(model).explain(X, group, y, centred=False)
-except vb.NotConjugateError as error:
-    print(error)
+vb.AutoConjugate(model).explain(X, group, y, centred=False)

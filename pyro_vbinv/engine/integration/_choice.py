@@ -38,8 +38,9 @@ def mean_field_notes(
     fit: Fit | Integration, remedy: str = "Use vb.fit, which integrates it."
 ) -> list[str]:
     """Warnings of the scales that a finished fit leaves much too narrow."""
-    centre = fit if isinstance(fit, Fit) else fit.result and fit.result.centre
-    return [] if centre is None else narrow_scales(centre, remedy)
+    if isinstance(fit, Fit):
+        return narrow_scales(fit, remedy)
+    return [] if fit.result is None else narrow_scales(fit.result.centre, remedy)
 
 
 class Reader:
