@@ -47,7 +47,7 @@ for _ in range(10 if args.small else args.replicates):
 rows, axes = [], study.panels(2, len(SITES), (2.6, 2.2))
 for (method, found), line in zip(ranks.items(), axes):
     for site, own, ax in zip(SITES, np.array(found).T, line):
-        counts = ax.hist(own, BINS, (0, DRAWS + 1))[0]
+        counts = ax.hist(own, bins=BINS, range=(0, DRAWS + 1))[0]
         ax.set_title(f"{site}, {method}")
         inside = 100 * ((own >= 5) & (own < 95)).mean()
         rows.append((method, site, float(stats.chisquare(counts).pvalue), float(inside)))

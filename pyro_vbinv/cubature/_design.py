@@ -19,6 +19,7 @@ from ._shoulder import shoulders
 from ._transport import Transport
 
 _MOST_MAPS = 6
+_FEW = 12  # nodes in each half, with which an easy density is tried first
 _EXCESS = 8  # the weight, in mean weights, by which a node shows a region that no map covers
 
 
@@ -81,11 +82,12 @@ def integrate(
     count, frugal, maps = effort.first(size), effort.is_frugal(size), list[Transport]()
     for restarts in range(4, -1, -1):
         maps = _maps(f, peaks, logarithmic, frugal)
+        count = min(count, _FEW) if not trace and _is_easy(maps) else count
         while not (restarts and _overtopped(f, peaks)):
             nodes = _Round(maps, count, f, summaries)
             trace.append(nodes.log_integral)
             error, k = nodes.error(), nodes.pareto_k()
-            done = error <= effort.tolerance and k < 0.7
+            done = error <= effort.tolerance / (2 if count < effort.first(size) else 1) and k < 0.7
             if restarts and _overtopped(f, peaks):
                 break
             if done or 4 * count * len(maps) > effort.most:
@@ -95,6 +97,14 @@ def integrate(
         widths = np.sqrt((peaks[0].root ** 2).sum(1))
         peaks = with_peak(peaks, climb(f, f.best, widths))
     raise AssertionError("the last pass returns")
+
+
+def _is_easy(maps: list[Transport]) -> bool:
+    """One peak on a line, or a nearly Gaussian one in a plane."""
+    axes = maps[0].axes
+    steps = [np.diff(np.interp([-3, -1, 1, 3], axis.scores, axis.grid)) for axis in axes]
+    even = all(own.max() < 1.5 * own.min() for own in steps)
+    return len(maps) == 1 and (len(axes) == 1 or (len(axes) == 2 and even))
 
 
 def _overtopped(f: Surface, peaks: list[Peak]) -> bool:

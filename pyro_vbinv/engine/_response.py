@@ -12,7 +12,8 @@ from ._fit import Fit
 from .iteration import Proposal
 from .updates import sweep
 
-_NARROW = 0.44  # mean field's standard deviation over the corrected one
+_NARROW = 0.55  # mean field's standard deviation over the corrected one
+_NARROW_MIXED = 0.44  # under a scale mixture, where a half is usual however clear the data
 _UNCERTAIN = 0.15  # the corrected one, in the log, below which the scale is known well enough
 
 
@@ -25,7 +26,8 @@ def narrow_scales(fit: Fit, remedy: str) -> list[str]:
     for name in graph.scales:
         if name not in graph.local and not graph.is_point(name) and _scales_a_prior(fit, name):
             with suppress(ArithmeticError):
-                if (ratio := _ratio(fit, name)) < _NARROW:
+                mixed = any(f.traits.scale_mixture for f in graph.neighbours[name])
+                if (ratio := _ratio(fit, name)) < (_NARROW_MIXED if mixed else _NARROW):
                     notes.append(
                         f"The interval of '{name}' is much too narrow: mean field gives about "
                         f"{max(ratio, 0.01):.0%} of its true width, and may shift it too. {remedy}"

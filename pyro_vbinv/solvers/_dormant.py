@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -18,13 +17,26 @@ class Dormitory:
     """Factorises its covariances again on demand, and keeps the latest few."""
 
     def __init__(self, size: int, plan: Callable[[System], Plan]) -> None:
-        room = max(1, _AWAKE // (4 * size * min(size, _BAND) + 10**4))
-        self.awake = lru_cache(room)(lambda own: plan(own.system).factor(own.weights))
+        self._room = max(1, _AWAKE // (4 * size * min(size, _BAND) + 10**4))
+        self._plan, self._awake = plan, dict[Covariance, Covariance]()
+
+    def awake(self, own: Covariance) -> Covariance:
+        found = self._awake.pop(own, None) or self._plan(own.system).factor(own.weights)
+        return self._keep(own, found)
+
+    def _keep(self, own: Covariance, factored: Covariance) -> Covariance:
+        self._awake[own] = factored
+        if len(self._awake) > self._room:
+            del self._awake[next(iter(self._awake))]
+        return factored
 
     def admit(self, covariance: Covariance) -> Covariance:
         """The same covariance, which takes no more memory than its rows, weights and variances."""
         spread = covariance.variance().clone(), covariance.variance_error()
-        return Dormant(covariance.system, covariance.weights, spread, self)
+        dormant = Dormant(covariance.system, covariance.weights, spread, self)
+        if self._room > 1:
+            self._keep(dormant, covariance)
+        return dormant
 
 
 class Dormant(Covariance):

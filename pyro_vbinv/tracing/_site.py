@@ -20,12 +20,13 @@ from ._tape import Tape
 class Linear:
     """Rows z = Σ terms[site] · site + offset, all flat.
 
-    If they depend on sites that an outer loop holds, `at` gives them for any values of those.
+    If they depend on sites that an outer loop holds, `at` gives them for any values of the `held`.
     """
 
     terms: Mapping[str, LinearOperator]
     offset: Tensor
     at: Callable[[Mapping[str, Tensor]], Linear] | None = None
+    held: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.offset)
@@ -127,7 +128,11 @@ class Site:
             else value.make(value.plain, value.form, value.sites, value.linear, None)
         )
         rows = self.rows(now, what)
-        return Linear(rows.terms, rows.offset, lambda held: self.rows(tape.symbols(held)[0], what))
+
+        def at(held: Mapping[str, Tensor]) -> Linear:
+            return self.rows(tape.symbols(held)[0], what)
+
+        return Linear(rows.terms, rows.offset, at, value.held)
 
     def rows(self, value: Any, what: str = "its mean") -> Linear:
         """A value that is affine in the Gaussian sites."""

@@ -150,6 +150,8 @@ class Followed(Family):
         start(graph, sizes, {})  # from which fragments take their floors
         self._settled = Settled(list(traced.settled.values()), values)
         self._varying = [rows for f in graph.fragments for rows in f.rows if rows.at is not None]
+        self._deciding = sorted({name for rows in self._varying for name in rows.held})
+        self._recent: dict[str, Member] = {}  # a search moves one site at a time
 
     def settled(self, values: Values) -> tuple[Tensor, dict[int, Exception]]:
         return self._settled(values)
@@ -157,6 +159,12 @@ class Followed(Family):
     def at(self, values: Values) -> Member:
         if not self._varying:
             return self.first
+        key = repr([values[name].tolist() for name in self._deciding])
+        member = self._recent.pop(key, None) or self._made(values)
+        self._recent = {**dict([*self._recent.items()][-2:]), key: member}
+        return member
+
+    def _made(self, values: Values) -> Member:
         traced, graph, sizes = self.first
         new = {rows: _renewed(rows, values) for rows in self._varying}
         fragments = [_with_rows(fragment, new) for fragment in graph.fragments]
