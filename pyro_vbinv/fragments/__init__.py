@@ -17,6 +17,7 @@ from . import (
 from ._abilities import (
     Augmented,
     Bilinear,
+    Correcting,
     FreeFormPrior,
     LocalVariant,
     Pooled,
@@ -54,6 +55,7 @@ __all__ = [
     "PowerGIG",
     "Quadrature",
     "Remarking",
+    "Correcting",
     "Rescaled",
     "ScaleMixture",
     "Stiff",

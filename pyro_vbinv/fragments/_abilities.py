@@ -84,6 +84,17 @@ class Remarking(Fragment):
         """A sentence, or the empty string."""
 
 
+class Correcting(Fragment):
+    """It can tell how far a Gaussian q leaves its share of the bound below the evidence.
+
+    An integration adds that to each node's bound. See guides/integration.md.
+    """
+
+    @abstractmethod
+    def evidence_gap(self, q: Beliefs) -> Tensor:
+        """log E[exp r] − E[r], for r its counted log density less the quadratic of its message."""
+
+
 def pool_of(fragment: Fragment) -> Tensor | None:
     return fragment.weight_pattern() if isinstance(fragment, Pooled) else None
 

@@ -66,7 +66,7 @@ class Fragment(ABC):
     Every method answers per element of the site; the engine applies masks and `poutine.scale`.
     It asks for nothing but what is documented here and on the abilities, which a fragment takes on
     by deriving from them: `Pooled`, `Stiff`, `Bilinear`, `Augmented`, `FreeFormPrior`,
-    `LocalVariant` and `Remarking`.
+    `LocalVariant`, `Remarking` and `Correcting`.
 
     Attributes:
         rows: The rows through which it touches Gaussian sites, from `Site.rows`.

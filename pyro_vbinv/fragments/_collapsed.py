@@ -6,15 +6,17 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.special import log_ndtr
 
 from ..distributions import normal_pdf
 from ..tracing import Site
-from ._base import Fragment, Message, Term
+from ._abilities import Correcting
+from ._base import Message, Term
 from ._beliefs import Beliefs
 from ._mixture import Mixing
 
 
-class CollapsedLaplace(Fragment):
+class CollapsedLaplace(Correcting):
     """A standard log density c − l1 |z| − l2 z²/2 + tilt · z, averaged exactly over q(z)."""
 
     rule = "collapsed, in closed form"
@@ -63,3 +65,16 @@ class CollapsedLaplace(Fragment):
         linear = tilt * z.mean - l1 * self._folded(q)[0]
         terms = [Term(-1.0, self.scale, 0), Term(linear, self.scale, -1)]
         return [*terms, Term(-l2 * z.square / 2, self.scale, -2)] if l2.any() else terms
+
+    def evidence_gap(self, q: Beliefs) -> Tensor:
+        """Only the kink adds to it. In units of the row's std, each side is a normal integral."""
+        (mean, variance), (size, sign, kink) = q.rows(self.rows[0]), self._folded(q)
+        std = variance.sqrt().clamp(min=1e-150)
+        rate = self.apply_counts(self._coefficients(q)[1] * q.moment(self.scale, -1))
+        leverage = (rate * kink * variance).clamp(max=1 - 1e-6)
+        root, sides = (1 - leverage).sqrt(), []
+        for side in (1, -1):
+            pull = rate * std * (sign - side) / root
+            tail = log_ndtr(side * (pull + root * mean / std))
+            sides.append(pull.square() / 2 + tail + rate * (size - side * mean))
+        return torch.logaddexp(*sides) - root.log() - leverage / 2

@@ -283,3 +283,21 @@ def test_the_ridge_on_which_the_noise_takes_over_from_the_groups(seed):
     for name in ("tau", "noise"):
         exact = m.exact_intercepts(tuple(y))
         exact.assert_moments(name, posterior.mean(name), posterior.std(name), 0.025)
+
+
+@pytest.mark.parametrize("weight", [1.0, 2.5])
+def test_the_evidence_under_a_laplace_prior_is_exact_for_independent_rows(weight):
+    y, x, logs = np.array([0.1, -0.6, 1.5, 0.3, 4.0]), np.linspace(-12, 12, 9601), m.LOGS[45:]
+
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 0.5))
+        with pyro.poutine.scale(scale=weight):
+            x = pyro.sample("x", dist.Laplace(torch.zeros(5), scale).to_event(1))
+        observe(dist.Normal(x, 1.0), y)
+
+    priors = weight * stats.laplace.logpdf(x, 0, np.exp(logs)[:, None, None])
+    each = logsumexp(priors + stats.norm.logpdf(y[:, None] - x), 2) + np.log(x[1] - x[0])
+    total = each.sum(1) + stats.norm.logpdf(logs, 0, 0.5) + np.log(logs[1] - logs[0])
+    posterior = h.fit(model, integrate="scale", collapsed=True)
+    assert posterior.elbo == pytest.approx(logsumexp(total), abs=0.01)
+    h.assert_near(posterior.mean("scale"), np.exp(total - logsumexp(total)) @ np.exp(logs), 0.003)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ...fragments import Beliefs, Marginal, Moments, Point
+from ...fragments import Beliefs, Correcting, Marginal, Moments, Point
 from ...solvers import Choice, Dormitory, Plan, System
 from ...tracing import Linear
 from .._converge import advance, converge
@@ -63,11 +63,11 @@ class Fitter:
             fit = self._settle(member, self._cold(member, values))
         if sum(gaussian.rounding for gaussian in fit.q.gaussians.values()) > 0.1:
             raise FloatingPointError("the precision is too ill-conditioned for its log-determinant")
-        evidence = fit.ascent.current.trace[-1]
-        if evidence > self._top or not member.graph.is_gaussian:
+        bound = fit.ascent.current.trace[-1]
+        if bound > self._top or not member.graph.is_gaussian:
             self.remember(point, fit)
-        self._top = max(self._top, evidence)
-        return fit, member, evidence + self.family.beside(member, values)
+        self._top = max(self._top, bound)
+        return fit, member, bound + _gap(fit) + self.family.beside(member, values)
 
     def _cold(self, member: Member, values: Values) -> State:
         graph = member.graph
@@ -132,6 +132,14 @@ class Fitter:
             gaussians[i] = replace(own, covariance=covariance, rows={})
         q = Beliefs(fit.q.marginals, gaussians)
         return Node(q, member.derived(values), member.traced.deterministic, fit.converged)
+
+
+def _gap(fit: Fit) -> float:
+    """From the bound up to the evidence, as far as each row alone shows it."""
+    able = [f for f in fit.graph.fragments if isinstance(f, Correcting)]
+    if not fit.graph.has_exact_bound:
+        return 0.0
+    return sum(float(fragment.evidence_gap(fit.q).sum()) for fragment in able)
 
 
 def _plan(choice: Choice, system: System) -> Plan:
