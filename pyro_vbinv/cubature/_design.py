@@ -19,7 +19,7 @@ from ._shoulder import shoulders
 from ._transport import Transport
 
 _MOST_MAPS = 6
-_FEW = 12  # nodes in each half, with which an easy density is tried first
+_FEW = 16  # nodes in each half, with which an easy density is tried first
 _EXCESS = 8  # the weight, in mean weights, by which a node shows a region that no map covers
 
 
@@ -87,7 +87,7 @@ def integrate(
             nodes = _Round(maps, count, f, summaries)
             trace.append(nodes.log_integral)
             error, k = nodes.error(), nodes.pareto_k()
-            done = error <= effort.tolerance / (2 if count < effort.first(size) else 1) and k < 0.7
+            done = error <= effort.tolerance and k < 0.7
             if restarts and _overtopped(f, peaks):
                 break
             if done or 4 * count * len(maps) > effort.most:
@@ -103,7 +103,7 @@ def _is_easy(maps: list[Transport]) -> bool:
     """One peak on a line, or a nearly Gaussian one in a plane."""
     axes = maps[0].axes
     steps = [np.diff(np.interp([-3, -1, 1, 3], axis.scores, axis.grid)) for axis in axes]
-    even = all(own.max() < 1.5 * own.min() for own in steps)
+    even = all(own.max() < 1.33 * own.min() for own in steps)
     return len(maps) == 1 and (len(axes) == 1 or (len(axes) == 2 and even))
 
 
