@@ -9,7 +9,7 @@ from pyro.ops.stats import effective_sample_size
 
 import pyro_vbinv as vb
 
-args = study.options(__doc__, draws=20000, picture="camera", width=0.7)
+args = study.options(__doc__, draws=10000, picture="camera", width=0.7)
 truth = 2000 * vb.problems.picture(args.picture, (12, 8) if args.small else (58, 29))
 model = vb.models.Deblurring(vb.operators.GaussianBlur(truth.shape, args.width, 5))
 y = vb.problems.blurred(truth, args.width, 50.0).data

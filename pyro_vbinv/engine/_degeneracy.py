@@ -45,15 +45,16 @@ def findings(fit: Fit) -> Iterator[Finding]:
         rows, scale = fragment.rows[0], fragment.scales[0]
         formulas = [name for formula, _ in scale.formulas for name in formula.sites]
         names = [n for n in (*scale.powers, *formulas) if n not in graph.local | graph.private]
-        names = [name for name in names if name not in graph.held]
-        if not names or coefficient_rows_of(fragment):
+        free = [name for name in names if name not in graph.held]
+        if not (free or names and fragment.observed) or coefficient_rows_of(fragment):
             continue
         z, weight, site = q.rows(rows), weights[rows], fragment.site
         rate = mean(fragment.count.expand(len(rows))) or 1.0
         signal, leverage = mean(weight * z.mean.square()) / rate, mean(weight * z.variance) / rate
         shrinkage = math.exp(min(mean(q.log(scale)), 600)) / fit.sizes.rows[rows]
         if fragment.observed:
-            if shrinkage < 1e-11 or (leverage > 0.95 and not _informed(fit, scale, names)):
+            # An integrated level may well be small, as long as its density has a peak.
+            if shrinkage < 1e-11 or (free and leverage > 0.95 and not _informed(fit, scale, free)):
                 yield Finding(
                     f"The noise level {names} of site '{site}' is running to zero: the fit "
                     "reproduces the data, which do not tell noise from signal. State the noise "
@@ -65,7 +66,7 @@ def findings(fit: Fit) -> Iterator[Finding]:
         field = any(other.improper for other in graph.neighbours[site])
         if lost or (field and signal * len(rows) < 2 and signal < 0.01 * leverage):
             yield Finding(
-                f"The fit of site '{site}' went flat: its scale {names} ran towards zero and the "
+                f"The fit of site '{site}' went flat: its scale {free} ran towards zero and the "
                 'prior overrules the data. With normalization="rows", use "rank"; otherwise fix '
                 "the scale or give it an informative prior, unless the data hold no signal.",
                 lost,

@@ -59,3 +59,15 @@ def test_a_large_image_gets_no_nodes():
 def test_a_model_must_be_a_function():
     with pytest.raises(TypeError, match="model must be"):
         vb.fit(torch.ones(3))
+
+
+@pytest.mark.parametrize("level", [h.slow(0.0), 5.0])
+def test_data_without_noise_have_no_posterior_and_it_says_so(level):
+    def model():
+        noise = pyro.sample("noise", dist.HalfNormal(1.0))
+        fn = dist.Normal(h.normal("mu"), noise).expand([20]).to_event(1)
+        pyro.sample("y", fn, obs=torch.full((20,), level))
+
+    with pytest.warns(vb.FitWarning) as caught:
+        posterior = vb.fit(model, progress=False)
+    assert not posterior.converged and any("running to zero" in str(w.message) for w in caught)

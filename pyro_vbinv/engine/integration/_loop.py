@@ -110,8 +110,9 @@ class Integration:
         self.result = self._integral(landscape, design, centre, peaks[0])
         centre.store_params()
         troubles = self._troubles(landscape, design, centre)
-        self.converged = not troubles
-        self.notes = [*(f.message for f in findings(centre)), *boundary_notes(centre), *troubles]
+        found = list(findings(centre))
+        self.converged = not troubles and not any(finding.final for finding in found)
+        self.notes = [*(finding.message for finding in found), *boundary_notes(centre), *troubles]
         self.notes += landscape.boundaries(peaks[0])
         return self.notes
 
