@@ -22,13 +22,16 @@ def model(y):
     pyro.sample("y", dist.Poisson(exposure * (A @ x).exp()).to_event(1), obs=y)
 
 
-posterior = vb.CAVI(model, vb.AutoConjugate(model)).run(y)
+posterior = vb.fit(model, y)
 vb.plots.signal(posterior, truth=truth)
 
 # %% [markdown]
-# The smoothness α was learned along with x. If you know that the mean cannot be negative, bound it.
+# The smoothness α was integrated over, as the counts determine it poorly.
+#
+# If you know that the mean cannot be negative, bound it.
 # That moves the mean alone; for a non-negative posterior use a non-negative prior.
 
 # %%
-bounded = vb.CAVI(model, vb.AutoConjugate(model, bounds={"x": (0.0, None)})).run(y)
+guide = vb.AutoConjugate(model, integrate=["alpha"], bounds={"x": (0.0, None)})
+bounded = vb.CAVI(model, guide).run(y)
 print(posterior.mean("x").min(), bounded.mean("x").min())
