@@ -87,11 +87,15 @@ def integrate(
             nodes = _Round(maps, count, f, summaries)
             trace.append(nodes.log_integral)
             error, k = nodes.error(), nodes.pareto_k()
-            done = error <= effort.tolerance and k < 0.7
+            tentative = count < effort.first(size)
+            done = error <= effort.tolerance / (2 if tentative else 1) and k < 0.7
             if restarts and _overtopped(f, peaks):
                 break
             if done or 4 * count * len(maps) > effort.most:
                 return nodes.design(trace, error, k)
+            if tentative:  # too few nodes to move a map by
+                count = effort.first(size)
+                continue
             before, maps = len(maps), nodes.adapted()
             count *= 1 if len(maps) > before and before < 3 else 2
         widths = np.sqrt((peaks[0].root ** 2).sum(1))
