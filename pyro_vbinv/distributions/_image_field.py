@@ -31,7 +31,7 @@ TINY = 1e-20  # added to a group's standardised mean square, so that a flat imag
 class ImageField(TorchDistribution):
     """A field over signals, images or volumes that are smooth in places and busy in others.
 
-    Each pixel has a group: the differences in the window around it. With s their mean square, the
+    Each window of pixels makes a group of the differences in it. With s their mean square, the
     log density is proportional to −Σ (s / scale²)^(power/2) / power. A small power makes a group's
     cost nearly logarithmic, so that an edge or a texture frees its whole neighbourhood. The
     density is improper along polynomials below the lowest order; guides/images.md states it whole.

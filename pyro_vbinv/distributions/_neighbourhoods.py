@@ -26,7 +26,8 @@ class Shares(NamedTuple):
 class Neighbourhoods:
     """Means over overlapping windows. A part is the bands that share one local scale.
 
-    Arrays are (..., bands, *grid) on the side of the rows and (..., parts, *grid) on the other.
+    Arrays are (..., bands, *grid) on the side of the rows and (..., parts, *windows) on the other.
+    Windows overhang the grid on every side alike.
     """
 
     def __init__(self, operator: Partials, window: int, isotropic: bool) -> None:
@@ -37,15 +38,25 @@ class Neighbourhoods:
         self.part = torch.tensor([distinct.index(label) for label in labels])
         self.orders = torch.tensor([self._band_orders[labels.index(label)] for label in distinct])
         self._joined = len(distinct) < len(labels)
+        self._axes = [a for a in range(-self.dims, 0) if window > 1 and operator.grid[a] > 1]
 
-    def _box(self, values: Tensor, adjoint: bool = False) -> Tensor:
-        for axis in range(-self.dims, 0):
-            total, size = values.clone(), values.shape[axis]
-            for offset in range(-((self.window - 1) // 2), self.window // 2 + 1):
-                offset = -offset if adjoint else offset
-                if 0 < abs(offset) < size:
-                    source = values.narrow(axis, max(offset, 0), size - abs(offset))
-                    total.narrow(axis, max(-offset, 0), size - abs(offset)).add_(source)
+    def _box(self, values: Tensor) -> Tensor:
+        """The sum in each window that touches the grid."""
+        for axis in self._axes:
+            size, shape = values.shape[axis], list(values.shape)
+            shape[axis] += self.window - 1
+            total = values.new_zeros(shape)
+            for offset in range(self.window):
+                total.narrow(axis, offset, size).add_(values)
+            values = total
+        return values
+
+    def _box_adjoint(self, values: Tensor) -> Tensor:
+        for axis in self._axes:
+            size = self.operator.grid[axis]
+            total = values.narrow(axis, 0, size) + values.narrow(axis, 1, size)
+            for offset in range(2, self.window):
+                total.add_(values.narrow(axis, offset, size))
             values = total
         return values
 
@@ -66,9 +77,12 @@ class Neighbourhoods:
 
     @cached_property
     def weights(self) -> Tensor:
-        """Each group's weight within its part: equal, but zero for a group without rows."""
-        used = (self._by_part(self._counts, 0) > 0).to(FLOAT)
-        return used / used.sum(tuple(range(1, used.dim())), keepdim=True)
+        """Each group's weight within its part, as the root of its number of rows."""
+        rows = torch.stack([self._counts[self.part == e].amax(0) for e in range(len(self.orders))])
+        axes = tuple(range(1, rows.dim()))
+        # A group of one row would put a cusp in the density, on which samplers stall.
+        used = rows.sqrt() * (rows >= rows.amax(axes, keepdim=True).clamp(max=2))
+        return used / used.sum(axes, keepdim=True)
 
     def mean(self, squares: Tensor) -> Tensor:
         """Each group's mean square, added over the bands of its part."""
@@ -79,7 +93,7 @@ class Neighbourhoods:
         """The adjoint of `mean`."""
         if self._joined:
             slopes = slopes.index_select(-1 - self.dims, self.part)
-        return self._box(slopes * self._inverse_counts, adjoint=True)
+        return self._box_adjoint(slopes * self._inverse_counts)
 
     @cached_property
     def _spectra(self) -> Tensor:

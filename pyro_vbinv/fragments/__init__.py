@@ -17,6 +17,7 @@ from . import (
 )
 from ._abilities import (
     Augmented,
+    Banded,
     Bilinear,
     Correcting,
     FreeFormPrior,
@@ -48,6 +49,7 @@ __all__ = [
     "Augmented",
     "Beliefs",
     "Bell",
+    "Banded",
     "Bilinear",
     "Components",
     "Flux",

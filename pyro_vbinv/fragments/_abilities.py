@@ -31,6 +31,18 @@ class Stiff(Fragment):
         """The curvature in the means, over the weights."""
 
 
+class Banded(Fragment):
+    """Each element of its site has several rows, which every one of its scales divides."""
+
+    @abstractmethod
+    def by_element(self, values: Tensor) -> Tensor:
+        """The sums of the rows' `values`."""
+
+    @abstractmethod
+    def by_row(self, values: Tensor) -> Tensor:
+        """The elements' `values`, repeated."""
+
+
 class Bilinear(Fragment):
     """Some of its rows multiply the others.
 

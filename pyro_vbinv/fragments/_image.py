@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..distributions import ImageField
 from ..tracing import Linear, Monomial, Site
-from ._abilities import Remarking, Stiff
+from ._abilities import Banded, Remarking, Stiff
 from ._base import Message, Term, Traits
 from ._beliefs import Beliefs, Moments
 from ._registry import register_fragment
@@ -47,11 +47,11 @@ class _Groups(NamedTuple):
     """What the bound needs of q(x), for each field."""
 
     powers: Tensor  # each part's mean of s^(power/2), (fields, parts)
-    slopes: Tensor  # the derivatives of those by each s, over power/2, (fields, parts, *grid)
+    slopes: Tensor  # the derivatives of those by each s, over power/2, (fields, parts, *windows)
 
 
 @register_fragment(ImageField)
-class Image(Stiff, Remarking):
+class Image(Stiff, Banded, Remarking):
     """Each group's cost is concave in its mean square s, and its tangent gives the rows' weights.
 
     The site's elements are the pixels, and each reports an equal part of its field's bound.
@@ -92,6 +92,12 @@ class Image(Stiff, Remarking):
     def mean_stiffness(self, q: Beliefs) -> float:
         variance = q.rows(self.rows[0]).variance
         return self._kappa if variance.dim() or variance > 0 else 1.0
+
+    def by_element(self, values: Tensor) -> Tensor:
+        return values.reshape(self.fields, len(self.operator.bands), -1).sum(1).flatten()
+
+    def by_row(self, values: Tensor) -> Tensor:
+        return values.reshape(self.fields, 1, -1).repeat(1, len(self.operator.bands), 1).flatten()
 
     def _squares(self, q: Beliefs) -> Tensor:
         """The rows' inflated second moments, (fields, bands, channels, *grid)."""

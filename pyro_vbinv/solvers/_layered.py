@@ -17,8 +17,10 @@ from torch import Tensor
 from ..operators import FLOAT, LinearOperator, Partials, fast_length
 from ._contract import System
 from ._preconditioner import definite_spectrum, spectral_mean
+from ._unseen import Unseen
 
 _SPAN = math.log(1000)  # the most by which neighbouring layers' strengths differ
+_WIDTH = 2.5  # pixels, over which the strengths are smoothed
 
 
 class Layers:
@@ -36,6 +38,13 @@ class Layers:
         self.spectra = {
             i: self.spectrum(rows.operator, 1.0) for i, rows in enumerate(system.rows) if i != index
         }
+        self._unseen: Unseen | None = None
+
+    def unseen(self, weights: Sequence[Tensor]) -> Unseen:
+        """Found from the first weights, since a mask does not change."""
+        if self._unseen is None:
+            self._unseen = Unseen(self.system, self.index, weights)
+        return self._unseen
 
     @staticmethod
     def position(system: System) -> int | None:
@@ -57,20 +66,29 @@ class Layers:
         mean = self.mean(spectra)
         return spectra / mean if mean > 0 else torch.ones_like(spectra)
 
+    def smoothed(self, strength: Tensor) -> Tensor:
+        """A sharp change would carry frequencies that a blur removes into those that it passes."""
+        from scipy.ndimage import gaussian_filter
+
+        logs = strength.clamp(min=1e-300).log().reshape(self.shape).numpy()
+        widths = [0, *[_WIDTH] * len(self.grid)]
+        return torch.from_numpy(gaussian_filter(logs, widths, truncate=2.5)).flatten().exp_()
+
     def mean(self, spectrum: Tensor) -> Tensor:
         return spectral_mean(spectrum, self.torus)
 
 
 class Layered:
-    """Approximates the inverse of a precision, given each set's share of its diagonal."""
+    """Approximates the inverse of Q over `unit`, given each set's share of its diagonal."""
 
     def __init__(
-        self, layers: Layers, weights: Sequence[Tensor], diagonals: Sequence[Tensor]
+        self, layers: Layers, weights: Sequence[Tensor], diagonals: Sequence[Tensor], unit: float
     ) -> None:
         self.layers, system, weight = layers, layers.system, weights[layers.index]
-        own, diagonals = diagonals[layers.index].clamp(min=1e-300), list(diagonals)
+        own, diagonals = layers.smoothed(diagonals[layers.index]), list(diagonals)
         diagonals[layers.index] = torch.zeros_like(own)
-        rest = system.total(diagonals)
+        rest, unseen = system.total(diagonals), layers.unseen(weights)
+        self.direct = unseen.solver(weights, rest, unit) if len(unseen) else None
         typical = _geometric_means(weight.reshape(*layers.differences.output_shape[:2], -1))
         prior = layers.spectrum(layers.differences, typical.flatten())
         # Walls press on a few pixels with huge weights, which must not rule the average.
@@ -101,9 +119,11 @@ class Layered:
 
     def __call__(self, residual: Tensor) -> Tensor:
         """P⁻¹ times each vector."""
-        total = torch.zeros_like(residual)
+        total = residual.new_zeros(residual.shape)
         for scale, gain in self.terms[residual.dtype]:
             total.addcmul_(self._filter(residual * scale, gain), scale)
+        if self.direct is not None:
+            self.direct.add_to(total, residual)
         return total
 
 

@@ -38,7 +38,7 @@ class Solves(Covariance):
         """A preconditioner of several circulants, where that is the better one."""
         plan, progress = self.plan, self.plan.progress
         if plan.layers:
-            return Layered(plan.layers, self.weights, diagonals)
+            return Layered(plan.layers, self.weights, diagonals, self.unit)
         if plan.spectra is None or progress.zoned is False:
             return None
         zoned = Zoned(self.system, self.weights, diagonals, plan.spectra)

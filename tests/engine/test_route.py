@@ -139,3 +139,14 @@ def test_shares_reproduce_a_linear_function_between_nodes(size, seed):
     assert sum(shares.values()) == pytest.approx(1)
     assert np.abs(sum(share * offsets[i] for i, share in shares.items())).max() < 1e-9
     assert list(affine_shares(100 * offsets).values()) == [1.0]
+
+
+@h.narrow_scales
+def test_strides_bring_the_colour_scale_to_the_exact_fits():
+    rng = np.random.default_rng(0)
+    grey = ndimage.gaussian_filter(vb.problems.shepp_logan((28, 28)).numpy(), 1.0)
+    y = grey[..., None] * [1.0, 0.9, 0.7] + rng.normal(0, 0.03, (28, 28, 3))
+    model = vb.models.Restoration()
+    found, exact = h.fit(model, y, solver="iterative"), h.fit(model, y, solver="sparse", tol=1e-4)
+    assert found.mean("colour") == pytest.approx(float(exact.mean("colour")), rel=0.1)
+    assert found.num_iterations < 40

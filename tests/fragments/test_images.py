@@ -22,12 +22,21 @@ from tests import helpers as h
 from tests.operators.test_operators import check_consistent
 
 
+def windows(part):
+    """Each band's L with its matrix of window means, and the windows' weights."""
+    weights = np.max([G.sum(1) for _, _, G, _ in part], 0) ** 0.5
+    if weights.max() > 1:
+        weights[weights == 1] = 0
+    bands = [(L, G / G.sum(1, keepdims=True).clip(1)) for _, L, G, _ in part]
+    return bands, weights / weights.sum()
+
+
 class Dense:
-    """The field's bands as matrices. Each is (order, L, G, spectrum), with G the group means."""
+    """The field's bands as matrices. Each is (order, L, G, spectrum); G marks each group's rows."""
 
     def __init__(self, shape, orders, window):
         size, self.bands = math.prod(shape), []
-        pixels = np.argwhere(np.ones(shape))
+        corners = np.argwhere(np.ones(np.add(shape, window - 1))) - (window - 1)
         frequencies = np.meshgrid(*[np.pi * (np.arange(n) + 0.5) / n for n in shape], indexing="ij")
         for order, index in itertools.product(orders, np.ndindex(*shape)):
             if sum(index) != order:
@@ -36,10 +45,9 @@ class Dense:
             L = np.eye(size).reshape(*shape, size)
             for axis, k in enumerate(index):
                 L = np.diff(L, k, axis)
-            gaps = np.argwhere(np.ones(L.shape[:-1])) + np.array(index) // 2 - pixels[:, None]
-            G = ((gaps >= -((window - 1) // 2)) & (gaps <= window // 2)).all(-1)
+            gaps = np.argwhere(np.ones(L.shape[:-1])) + np.array(index) // 2 - corners[:, None]
+            G = 1.0 * ((gaps >= 0) & (gaps < window)).all(-1)
             gains = [(2 * np.sin(f / 2)) ** (2 * k) for f, k in zip(frequencies, index)]
-            G = G / G.sum(1, keepdims=True).clip(1)
             self.bands.append((order, ways**0.5 * L.reshape(-1, size), G, ways * np.prod(gains, 0)))
         self.rank = np.linalg.matrix_rank(np.vstack([band[1] for band in self.bands]))
         self.orders = orders
@@ -60,9 +68,9 @@ class Dense:
         parts, log_det = self.parts(blend, isotropic)
         cost = 0
         for part, share, variance in parts:
-            s = sum(G @ ((x / scales[:, None] @ L.T) ** 2).mean(0) for _, L, G, _ in part)
-            used = sum(G.sum(1) for _, _, G, _ in part) > 0
-            cost += share * np.mean((s[used] / variance) ** (power / 2) - 1) / power
+            bands, weights = windows(part)
+            s = sum(G @ ((x / scales[:, None] @ L.T) ** 2).mean(0) for L, G in bands)
+            cost += share * weights @ ((s / variance) ** (power / 2) - 1) / power
         return len(x) * self.rank * (log_det / 2 - cost - np.log(scales).mean())
 
 
@@ -90,6 +98,13 @@ def test_density_equals_the_dense_formula(shape, orders, window, power, isotropi
         operator.weighted_gram_diagonal(weight), weight @ operator.to_dense() ** 2
     )
     assert field.sample((2,)).shape == x.shape
+
+
+@pytest.mark.parametrize("window", [2, 3, 4])
+def test_the_density_treats_all_four_sides_alike(window):
+    x, field = noise(7, 9), ImageField((7, 9), 0.4, (1, 2), window=window)
+    for mirrored in (x.flip(0), x.flip(1)):
+        assert float(field.log_prob(mirrored)) == pytest.approx(float(field.log_prob(x)), rel=1e-9)
 
 
 def test_isotropic_total_variation_is_a_special_case():
@@ -154,10 +169,11 @@ def test_the_fit_equals_a_dense_loop(power, isotropic):
         mean = np.linalg.solve(100 * np.eye(72) + kappa * prior, 100 * y)
         second, prior, energy = kappa * np.outer(mean, mean) + covariance, 0, 0
         for part, share, variance in dense.parts(0.4, isotropic)[0]:
-            s = sum(G @ np.einsum("ij,ij->i", L @ second, L) for _, L, G, _ in part)
-            cost = share * (s / variance) ** (power / 2) / 72
+            bands, weights = windows(part)
+            s = sum(G @ np.einsum("ij,ij->i", L @ second, L) for L, G in bands) + 1e-300
+            cost = share * weights * (s / variance) ** (power / 2)
             energy += cost.sum()
-            prior += sum(L.T * (G.T @ (cost / s)) @ L for _, L, G, _ in part)
+            prior += sum(L.T * (G.T @ (cost / s)) @ L for L, G in bands)
         prior *= dense.rank / energy
     posterior = h.fit(model, tol=1e-10)
     h.assert_near(posterior.mean("x"), mean, 1e-6)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -78,7 +78,7 @@ class Ascent:
         q = self.current.q
         if self._stride is None or self._used is None:
             return q
-        return self._stride.beyond(Proposal.plain(self.graph, q, first=False), self._used).q
+        return self._stride.beyond(q, self._used).q
 
     def restart(self) -> None:
         """Forget the history, as the map has changed."""
@@ -90,38 +90,39 @@ class Ascent:
     def advance(self, accelerate: bool) -> Iterate:
         """One sweep."""
         last = self.current
-        plain = Proposal.plain(self.graph, last.q, first=last.weights is None)
         if last.weights is None:
+            plain = Proposal.plain(self.graph, last.q, first=True)
             trial, change = self._sweep(plain, first=True), math.inf
             if self.continues:
                 change = relative_change(self.graph, last.q, trial.q)
         else:
             able = self.acceleration is not None and not is_relaxed(last.q)
-            trial = self._improve(plain, last.weights, accelerate and able)
+            trial = self._improve(last.weights, accelerate and able)
             change = relative_change(self.graph, last.q, trial.q) / trial.length
         self._used = trial.proposal.lightened() if accelerate and self._stride else None
         self.current = Iterate(trial.q, (*last.trace, trial.elbo), trial.proposal.weights, change)
         return self.current
 
-    def _improve(self, plain: Proposal, old: Mapping[Linear, Tensor], accelerate: bool) -> Trial:
+    def _improve(self, old: Mapping[Linear, Tensor], accelerate: bool) -> Trial:
         conjugate = self.graph.conjugate
+        plain = cache(partial(Proposal.plain, self.graph, self.current.q, first=False))
         if conjugate and not accelerate:
-            return self._sweep(plain)
+            return self._sweep(plain())
         start, self._point = self._point, None
         if start is not None and not conjugate:
-            self.damping.observe(self.coordinates.encode(plain) - start)
+            self.damping.observe(self.coordinates.encode(plain()) - start)
         trial = None
         if accelerate and self._stride is not None and self._used is not None:
             start = None  # a large vector, which a stride has no use for
-            trial = self._strode(self._stride.beyond(plain, self._used), self._used)
+            trial = self._strode(self._stride.beyond(self.current.q, self._used), self._used)
         elif accelerate and start is not None:
-            trial = self._extrapolate(plain, start, self.coordinates.encode(plain))
+            trial = self._extrapolate(plain(), start, self.coordinates.encode(plain()))
         if trial is not None:
             return trial
         if conjugate:
-            trial = self._sweep(plain)
+            trial = self._sweep(plain())
         else:
-            trial = self.damping.search(partial(self._damped, plain, old), self._rises)
+            trial = self.damping.search(partial(self._damped, plain(), old), self._rises)
         self._point = self.coordinates.encode(trial.proposal)
         return trial
 

@@ -16,6 +16,7 @@ SPREADS = 10  # a block's change is in units of this many standard deviations
 _TURN = 3  # sweeps, more than momentum takes to turn
 _CURVED = 1e-4  # far below what a linearisation errs by
 _ROUGH = 3e-3  # the least change at which a solver that starts coarse is refined
+_BIASED = 0.1  # the same under local weights, which few probes lead too far
 
 
 class Verdict(enum.Enum):
@@ -39,7 +40,7 @@ class StoppingRule:
         # An extrapolation can stall without having arrived, unless cheap sweeps led it there.
         led = 1e-6 < max(solvers, default=0.0) <= (math.inf if tol is None else tol)
         may_stall = accelerated and graph.has_exact_bound and not led
-        rough = max(_ROUGH, 3 * max(solvers, default=0.0))
+        rough = _BIASED if _swings(graph) else max(_ROUGH, 3 * max(solvers, default=0.0))
         needed = _TURN if accelerated and _swings(graph) else 2 if may_stall else 1
         return cls(least if tol is None else tol, needed, rough)
 
