@@ -11,7 +11,6 @@ from ..operators import fixed_noise
 from ._choice import SWEEP_FLOPS, Choice, cheapest_exact, exact_costs
 from ._contract import Covariance, System
 from ._iterative import IterativeCovariance
-from ._layered import Layers
 from ._memory import budget
 from ._merged import is_fragmented
 from ._thinned import Thinned, ThinnedCovariance, tails
@@ -20,7 +19,7 @@ _WORTH = 1.2e9  # operations in an exact sweep, from which cheap ones save time
 _ALWAYS = 4e10  # an exact finish at this price takes about as long as a large picture's whole fit
 _MODEST = 10_000  # unknowns, beyond which analysis and memory traffic use up ever more of that
 _EXACT_SWEEPS = 5  # what an exact finish is worth, with its analysis
-_LOCAL_SCALES = 8  # they make cheap sweeps dearer, and an exact finish longer
+_LOCAL_SCALES = 8  # they make an exact finish so many times longer
 _EXCESS = 8.0  # times the tolerance: the share of the data's information that thinning may add
 
 
@@ -31,8 +30,7 @@ def exact_price(system: System) -> float | None:
     whole = Thinned(reach=max(system.grid))
     costs = [cost for cost in exact_costs(system, whole).values() if cost.memory <= budget()]
     price = min((cost.flops for cost in costs if cost.flops <= SWEEP_FLOPS), default=float("inf"))
-    worth = _WORTH * (1 if Layers.position(system) is None else _LOCAL_SCALES)
-    return price if price >= worth else None
+    return price if price >= _WORTH else None
 
 
 def exact_finish(cheap: Covariance, variances: Sequence[Tensor], tol: float) -> Choice | None:
