@@ -9,7 +9,9 @@ import torch
 import pyro_vbinv as vb
 from pyro_vbinv.operators import fixed_noise as noise
 from pyro_vbinv.posterior._archive import VERSION
+from pyro_vbinv.solvers._thinned import Thinned
 from tests.hierarchies import fitted_intercepts
+from tests.posterior import skewed
 
 FIXTURES = Path(__file__).parent / "fixtures"
 K = vb.operators.Convolution(noise(2, 2).abs(), (4, 3), "reflect", center=1)
@@ -48,11 +50,27 @@ def fit(solver):
     return vb.CAVI(everything, vb.AutoConjugate(everything, solver=solver), progress=False).run()
 
 
+def others():
+    """The records that `everything` does not call for."""
+    models = skewed.selection, skewed.fluxes, skewed.fractions
+    fits = {model.__name__: vb.fit(model, progress=False) for model in models}
+    blur, _, y = vb.problems.blurred(vb.problems.shepp_logan((9, 8)), 0.7, 0.02, 3)
+    model = vb.models.Deblurring(blur, noise=0.02)
+    for solver in (Thinned(reach=3), vb.solvers.Iterative()):
+        guide = vb.AutoConjugate(model, solver=solver)
+        fits[solver.name] = vb.CAVI(model, guide, progress=False).run(y)
+    return {f"posterior-{name}": own for name, own in fits.items()}
+
+
 if __name__ == "__main__":
     import json
 
     torch.set_default_dtype(torch.float64)
-    for kind, own in {"posterior": fit("sparse"), "mixture": fitted_intercepts()}.items():
+    for kind, own in {
+        "posterior": fit("sparse"),
+        "mixture": fitted_intercepts(),
+        **others(),
+    }.items():
         if not (path := FIXTURES / f"{kind}-v{VERSION}.npz").exists():
             own.save(path)
             moments = {n: [own.mean(n).tolist(), own.std(n).tolist()] for n in own.sites}

@@ -38,7 +38,7 @@ def test_an_iterative_fit_draws_the_same_from_its_file(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(saved.FIXTURES.glob("posterior-v*.npz")), ids=lambda p: p.stem
+    "path", sorted(saved.FIXTURES.glob("posterior-*.npz")), ids=lambda p: p.stem
 )
 def test_files_of_every_release_open_whole(path):
     posterior, expected = vb.Posterior.load(path), json.loads(path.with_suffix(".json").read_text())

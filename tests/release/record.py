@@ -2,13 +2,14 @@
 
 To record one, run this file with that release first on the path:
 
-    PYTHONPATH=<its checkout> python tests/release/record.py 0.1.0
+    PYTHONPATH=<its checkout> python tests/release/record.py <its version>
 """
 
 import importlib
 import inspect
 import json
 import pkgutil
+import re
 import sys
 from pathlib import Path
 
@@ -103,7 +104,10 @@ def fits():
 
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
-    record = {"interface": interface(), "fits": {name: fit() for name, fit in fits().items()}}
+    manual = (Path(vb.__file__).parents[1] / "docs/api.md").read_text()
+    public = re.findall(r"^::: (\S+)", manual, re.MULTILINE)
+    promised = {key: value for key, value in interface().items() if key.split(":")[0] in public}
+    record = {"interface": promised, "fits": {name: fit() for name, fit in fits().items()}}
     sections = (
         f'"{title}": {{\n'
         + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in part.items())
