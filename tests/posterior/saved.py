@@ -56,9 +56,9 @@ def others():
     fits = {model.__name__: vb.fit(model, progress=False) for model in models}
     blur, _, y = vb.problems.blurred(vb.problems.shepp_logan((9, 8)), 0.7, 0.02, 3)
     model = vb.models.Deblurring(blur, noise=0.02)
-    for solver in (Thinned(reach=3), vb.solvers.Iterative()):
+    for name, solver in {"thinned": Thinned(reach=3), "iterative": vb.solvers.Iterative()}.items():
         guide = vb.AutoConjugate(model, solver=solver)
-        fits[solver.name] = vb.CAVI(model, guide, progress=False).run(y)
+        fits[name] = vb.CAVI(model, guide, progress=False).run(y)
     return {f"posterior-{name}": own for name, own in fits.items()}
 
 
