@@ -180,6 +180,12 @@ class Product(LinearOperator):
     def rmatvec(self, y: Tensor) -> Tensor:
         return self.inner.rmatvec(self.outer.rmatvec(y))
 
+    def _weighted_gram(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        if not self.outer._copies_entries:
+            return super()._weighted_gram(weight)
+        moved = self.outer.weighted_gram_diagonal(weight.expand(self.shape[0]).double())
+        return self.inner._weighted_gram(moved.to(weight.dtype))
+
     def explicit_matrix(self) -> Any:
         outer, inner = self.outer.explicit_matrix(), self.inner.explicit_matrix()
         if not is_dense(self):

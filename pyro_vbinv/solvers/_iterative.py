@@ -18,10 +18,12 @@ from ..operators import FLOAT, check_count, fixed_noise
 from ._cg import Solution, conjugate_gradients, lanczos_log
 from ._contract import Cost, Covariance, Plan, Solver, System
 from ._lattice import Lattices, row_products
+from ._memory import return_freed_blocks
 from ._probing import Counts, ProbingPlan
 from ._solves import Solves
 
 _COARSE_LATTICES = 8
+_HEAVY = 2**22  # rows, from which the holes in the heap would grow to a gigabyte
 _TRIAL_EVERY = 4  # sweeps, since correlations lengthen as the weights change
 
 
@@ -55,6 +57,8 @@ class Iterative(Solver):
 
 class IterativePlan(ProbingPlan):
     def factor(self, weights: Sequence[Tensor]) -> Covariance:
+        if sum(map(len, weights)) > _HEAVY:
+            return_freed_blocks()
         return IterativeCovariance(self, weights)
 
 
@@ -67,11 +71,10 @@ class IterativeCovariance(Solves):
         """From where the last sweep left the same probes; `keep` leaves them for the next."""
         starts = self.plan.progress.starts
         start = starts.get(first)
-        x = self._cg(
-            b, tolerance, start if start is not None and start.shape == b.shape else None
-        ).x
-        if keep:
-            starts[first] = x
+        start = start if start is not None and start.shape == b.shape else None
+        x = self._cg(b, tolerance, start).x
+        if keep:  # in place, since long-lived vectors that move split the heap
+            starts[first] = x.clone() if start is None else start.copy_(x)
         return x
 
     def _probes(

@@ -87,8 +87,8 @@ class Layered:
         self.layers, system, weight = layers, layers.system, weights[layers.index]
         own, diagonals = layers.smoothed(diagonals[layers.index]), list(diagonals)
         diagonals[layers.index] = torch.zeros_like(own)
-        rest, unseen = system.total(diagonals), layers.unseen(weights)
-        self.direct = unseen.solver(weights, rest, unit) if len(unseen) else None
+        rest = system.total(diagonals)
+        self.direct = layers.unseen(weights).direct(weights, rest, unit)
         typical = _geometric_means(weight.reshape(*layers.differences.output_shape[:2], -1))
         prior = layers.spectrum(layers.differences, typical.flatten())
         # Walls press on a few pixels with huge weights, which must not rule the average.

@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import pyro_vbinv as vb
 from pyro_vbinv.engine import Options, read
@@ -150,3 +150,15 @@ def test_strides_bring_the_colour_scale_to_the_exact_fits():
     found, exact = h.fit(model, y, solver="iterative"), h.fit(model, y, solver="sparse", tol=1e-4)
     assert found.mean("colour") == pytest.approx(float(exact.mean("colour")), rel=0.1)
     assert found.num_iterations < 40
+
+
+@pytest.mark.slow
+def test_faint_counts_do_not_stop_where_momentum_turns():
+    data = pytest.importorskip("skimage.data")
+    taps = np.exp(-(np.arange(-6.0, 7) ** 2) / (2 * 1.8**2))
+    psf, scene = np.outer(taps, taps) / taps.sum() ** 2, data.coins()[:280:2, :280:2]
+    rate = signal.fftconvolve(3 * (scene / scene.mean()), psf, "valid") + 1
+    counts = np.random.default_rng(0).poisson(rate)
+    model = vb.models.Restoration(psf, likelihood="poisson", background=1.0)
+    found, settled = h.fit(model, counts), h.fit(model, counts, tol=1e-3)
+    assert found.mean("scale") == pytest.approx(float(settled.mean("scale")), rel=0.1)

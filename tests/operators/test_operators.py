@@ -218,3 +218,10 @@ def test_magnetometer_equals_an_integral_of_dipoles():
 def test_bad_arguments_are_named(build, word):
     with pytest.raises(ValueError, match=word):
         build()
+
+
+@pytest.mark.parametrize("index", [[5, 2, 2, -1, 0], list(range(12))[::-1]])
+def test_the_weighted_gram_of_picked_rows_equals_the_dense_one(index):
+    picked = ops.Selection(torch.tensor(index), (4, 3)) @ ops.GaussianBlur((4, 3), 0.8, 2)
+    weight, x, A = noise(len(index)).abs(), noise(2, 12), picked.to_dense()
+    torch.testing.assert_close(ops.weighted_gram(picked, weight)(x), x @ (A.T * weight @ A))

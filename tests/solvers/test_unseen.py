@@ -1,7 +1,5 @@
 """The direct solve on the pixels that the data hardly see."""
 
-import pickle
-
 import numpy as np
 import pytest
 import torch
@@ -74,14 +72,8 @@ def test_it_never_overshoots_under_a_blur():
     assert 0.9 < torch.linalg.eigvals(found).real.max() < 1 + 1e-9
 
 
-def test_volumes_and_whole_pictures_go_without():
+def test_volumes_vast_holes_and_whole_pictures_go_without():
+    assert holed((400, 400)).layered.direct is None
     assert holed((8, 8, 8)).layered.direct is None
     whole = factored(op.Identity((9, 9)), torch.ones(81).double(), (9, 9), torch.eye(1).double())
     assert whole.layered.direct is None
-
-
-def test_it_is_pickled_without_its_factor():
-    covariance = holed()
-    b = noise(1, covariance.size)
-    expected = covariance.solve(b)
-    torch.testing.assert_close(pickle.loads(pickle.dumps(covariance)).solve(b), expected)

@@ -40,7 +40,9 @@ class StoppingRule:
         # An extrapolation can stall without having arrived, unless cheap sweeps led it there.
         led = 1e-6 < max(solvers, default=0.0) <= (math.inf if tol is None else tol)
         may_stall = accelerated and graph.has_exact_bound and not led
-        rough = _BIASED if _swings(graph) else max(_ROUGH, 3 * max(solvers, default=0.0))
+        rough = max(_ROUGH, 3 * max(solvers, default=0.0))
+        if _swings(graph) and not graph.refinements():
+            rough = _BIASED
         needed = _TURN if accelerated and _swings(graph) else 2 if may_stall else 1
         return cls(least if tol is None else tol, needed, rough)
 
@@ -53,9 +55,8 @@ class StoppingRule:
 
 
 def _swings(graph: FactorGraph) -> bool:
-    """Whether momentum with strides may carry the fit past its end, where it pauses to turn."""
-    free = not (graph.propagated or any(block.constraint.truncates for block in graph.blocks))
-    return free and not graph.has_exact_bound and any(f.traits.has_saddles for f in graph.fragments)
+    """Whether momentum may carry the fit past its end, where it pauses to turn."""
+    return not graph.has_exact_bound and any(f.traits.has_saddles for f in graph.fragments)
 
 
 def relative_change(graph: FactorGraph, old: State, new: State) -> float:
