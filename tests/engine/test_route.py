@@ -12,7 +12,7 @@ from scipy import ndimage, signal
 import pyro_vbinv as vb
 from pyro_vbinv.engine import Options, read
 from pyro_vbinv.engine.integration._prediction import affine_shares
-from pyro_vbinv.engine.iteration import _stride
+from pyro_vbinv.engine.iteration import StoppingRule, Verdict, _stride
 from pyro_vbinv.engine.updates import promised_gain
 from pyro_vbinv.solvers import _finish
 from pyro_vbinv.tracing import ModelCall
@@ -162,3 +162,12 @@ def test_faint_counts_do_not_stop_where_momentum_turns():
     model = vb.models.Restoration(psf, likelihood="poisson", background=1.0)
     found, settled = h.fit(model, counts), h.fit(model, counts, tol=1e-3)
     assert found.mean("scale") == pytest.approx(float(settled.mean("scale")), rel=0.1)
+
+
+def test_short_steps_that_gather_speed_are_not_convergence():
+    rule, changes = (
+        StoppingRule(5e-3, 3, creeps=True),
+        [0.03, 0.0018, 0.0017, 0.0027, 0.0037, 0.003],
+    )
+    verdicts = [rule.judge(change, False) for change in changes]
+    assert verdicts == [*[Verdict.GO_ON] * 5, Verdict.CONVERGED]

@@ -26,10 +26,17 @@ class Verdict(enum.Enum):
 
 
 class StoppingRule:
-    """Stops once `needed` sweeps in a row have changed the fit by at most `tol`."""
+    """Stops once `needed` sweeps in a row have changed the fit by at most `tol`.
 
-    def __init__(self, tol: float, needed: int = 1, rough: float = _ROUGH) -> None:
-        self.tol, self.needed, self.rough, self._streak = tol, needed, rough, 0
+    If the fit `creeps`, the last must also be no longer than the one before. Momentum starts
+    again from rest, and its first steps are short however far there is to go.
+    """
+
+    def __init__(
+        self, tol: float, needed: int = 1, rough: float = _ROUGH, creeps: bool = False
+    ) -> None:
+        self.tol, self.needed, self.rough, self.creeps = tol, needed, rough, creeps
+        self._streak, self._last = 0, math.inf
 
     @classmethod
     def of(cls, graph: FactorGraph, tol: float | None, accelerated: bool) -> StoppingRule:
@@ -41,17 +48,19 @@ class StoppingRule:
         led = 1e-6 < max(solvers, default=0.0) <= (math.inf if tol is None else tol)
         may_stall = accelerated and graph.has_exact_bound and not led
         rough = max(_ROUGH, 3 * max(solvers, default=0.0))
-        if _swings(graph) and not graph.refinements():
+        if _swings(graph) and not (graph.refinements() or graph.propagated):
             rough = _BIASED
         needed = _TURN if accelerated and _swings(graph) else 2 if may_stall else 1
-        return cls(least if tol is None else tol, needed, rough)
+        strideless = bool(graph.propagated) or any(b.constraint.truncates for b in graph.blocks)
+        return cls(least if tol is None else tol, needed, rough, needed == _TURN and strideless)
 
     def judge(self, change: float, coarse: bool) -> Verdict:
         """Take in a sweep's change. While a solver is `coarse`, no change is small enough."""
         self._streak = self._streak + 1 if change <= self.tol else 0
+        gathering, self._last = self.creeps and change > self._last, change
         if coarse:
             return Verdict.REFINE if change <= max(self.tol, self.rough) else Verdict.GO_ON
-        return Verdict.CONVERGED if self._streak >= self.needed else Verdict.GO_ON
+        return Verdict.CONVERGED if self._streak >= self.needed and not gathering else Verdict.GO_ON
 
 
 def _swings(graph: FactorGraph) -> bool:
