@@ -104,7 +104,10 @@ class Restoration:
         """Fine texture and noise look alike. Where the data cannot tell, the prior says noise."""
         if self._noise is not None:
             return torch.full_like(picture.size, self._noise)
-        count = picture.size.new_tensor(1 + _CAUTION * picture.measurements)
+        weight = picture.measurements
+        if self.operator is None:  # the field's pull on the noise grows with the missing pixels too
+            weight = min(math.prod(picture.grid) * (picture.channels or 1), 2 * weight)
+        count = picture.size.new_tensor(1 + _CAUTION * weight)
         return pyro.sample("noise", dist.Gamma(count, count / picture.size))
 
     def _prior(self, picture: Picture, grid: tuple[int, ...], channels: int | None) -> ImageField:
