@@ -106,7 +106,7 @@ class Factor:
         pending: list[list[tuple[Link, Tensor]]] = [[] for _ in batches]
         for batch, updates in zip(batches, pending):
             fronts, s = batch.fronts.zero_(), batch.pivots.shape[1]
-            fronts.view(-1)[batch.places] = entries[batch.entries]
+            fronts.view(-1).scatter_(0, batch.places, entries.take(batch.entries))
             fronts.view(-1)[batch.padding] = 1.0
             while updates:
                 _extend_add(fronts, *updates.pop())
@@ -162,5 +162,5 @@ class Factor:
             if batch.children:
                 fronts[:, :s, s:] = cross.mT
             _fill_own(fronts[:, :s, :s], inverse, z, cross)
-            result[batch.entries] = fronts.view(-1)[batch.places]
+            result.scatter_(0, batch.entries, fronts.take(batch.places))
         return result

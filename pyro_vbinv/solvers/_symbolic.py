@@ -21,7 +21,8 @@ from torch import Tensor
 from ._contract import Cost
 from ._ordering import LEAF, Supernode
 
-_BATCH = 2**20  # numbers in a batch of fronts, so that it stays in cache
+_BATCH = 2**21  # numbers in a batch of fronts, so that it stays in cache
+_PAIRED = 1200  # the side up to which two fronts at once beat one after the other
 _RUN = 40  # the mean length from which runs beat indexing
 _MOVE, _CALL = 300, 2e7  # the operations that moving a number, and a level's calls, are worth
 
@@ -224,18 +225,19 @@ def _stretches(places: np.ndarray) -> list[tuple[slice, slice]]:
 def _alike(level: list[int], shapes: list[tuple[int, int]]) -> list[list[int]]:
     """Group supernodes, given by falling pivot count, so that little padding is needed."""
     groups: list[list[int]] = []
-    open_groups: list[list[int]] = []
     for k in level:
         s, t = shapes[k]
-        for members in open_groups:
+        for members in groups:
             most, usual = shapes[members[0]]
             if most <= 1.25 * s + 8 and abs(t - usual) <= 0.12 * usual + 8:
                 members.append(k)
                 break
         else:
-            members = [k]
-            groups.append(members)
-            open_groups.append(members)
-        if (len(members) + 1) * (s + t) ** 2 > _BATCH:
-            open_groups.remove(members)
-    return groups
+            groups.append([k])
+    return [part for members in groups for part in _portions(members, sum(shapes[members[0]]))]
+
+
+def _portions(members: list[int], side: int) -> list[list[int]]:
+    """Batches that stay in cache. Threads share a batch front by front, so it is kept even."""
+    count = 2 * max(1, _BATCH // side**2 // 2) if side <= _PAIRED else 1
+    return [members[at : at + count] for at in range(0, len(members), count)]
