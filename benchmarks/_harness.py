@@ -58,6 +58,12 @@ def isolated(function: Callable[..., Result], *args: Any) -> Result:
         return pool.submit(_child, function, args).result()
 
 
+def in_turns(*sides: Callable[[], Result], rounds: int) -> list[Result]:
+    """Each side's fastest round. A slow spell of the machine then cannot fall on one side alone."""
+    results = [[side() for side in sides] for _ in range(rounds)]
+    return [min(own, key=lambda result: result["seconds"]) for own in zip(*results)]
+
+
 def exchange(command: list[str], given: Result, **environment: str) -> Result:
     """Run a program on a file of inputs, which it overwrites with its results."""
     with tempfile.TemporaryDirectory() as folder:

@@ -5,12 +5,13 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from _harness import Result, error, exchange, fit, isolated, row
+from _harness import Result, error, exchange, fit, in_turns, isolated, row
 
 import pyro_vbinv as vb
 
@@ -23,7 +24,12 @@ def _problem(shape: tuple[int, int], width: float, radius: int, noise: float) ->
 
 
 def _both(
-    shape: tuple[int, int], width: float, radius: int, noise: float = 0.01, repeats: int = 3
+    shape: tuple[int, int],
+    width: float,
+    radius: int,
+    noise: float = 0.01,
+    repeats: int = 2,
+    rounds: int = 3,
 ) -> tuple[Result, Result]:
     y = _problem(shape, width, radius, noise).data.numpy()
     given = {"y": y, "width": width, "radius": radius, "repeats": repeats}
@@ -32,7 +38,8 @@ def _both(
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(git))) as archive:
             archive.extractall(folder, filter="data")
-        ours, theirs = (exchange(command, given, PYTHONPATH=str(p)) for p in (_ROOT, folder))
+        sides = (partial(exchange, command, given, PYTHONPATH=str(p)) for p in (_ROOT, folder))
+        ours, theirs = in_turns(*sides, rounds=rounds)
         assert str(theirs["source"]).startswith(folder)
     return ours, theirs
 
@@ -71,7 +78,7 @@ def release_iterative() -> None:
 
 
 def release_megapixel() -> None:
-    sides = _both((1024, 1024), 2.0, 6, repeats=1)
+    sides = _both((1024, 1024), 2.0, 6, repeats=1, rounds=1)
     truth = torch.as_tensor(vb.problems.picture("camera", (1024, 1024)))
     quality = "error {:.4f} against {:.4f}".format(*(error(side["mean"], truth) for side in sides))
     row("1024 × 1024, the release", *sides, "2.5, under 2 GiB", quality)

@@ -8,7 +8,7 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from _harness import Result, error, fit, isolated, peer, row, timed
+from _harness import Result, error, fit, in_turns, isolated, peer, row, timed
 from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal, init_to_value
 from pyro.ops.stats import effective_sample_size
@@ -128,7 +128,7 @@ def _efficiency(case: str, ours: Result, theirs: Result, target: str) -> None:
 
 
 def dense_loop() -> None:
-    ours, theirs = isolated(_ours, 1e-3), isolated(_dense_loop)
+    ours, theirs = in_turns(lambda: isolated(_ours, 1e-3), lambda: isolated(_dense_loop), rounds=3)
     settled = isolated(_ours, 1e-6)["mean"]
     errors = (error(side["mean"], settled) for side in (ours, theirs))
     quality = "means {:.0e} against {:.0e} from the fixed point".format(*errors)
