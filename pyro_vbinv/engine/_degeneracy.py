@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..fragments import Point, coefficient_rows_of
+from ..fragments import Point, coefficient_rows_of, counts_of
 from ..tracing import Monomial, quoted
 from ._fit import Fit
 
@@ -57,7 +57,7 @@ def findings(fit: Fit) -> Iterator[Finding]:
         if not (free or names and fragment.observed) or coefficient_rows_of(fragment):
             continue
         z, weight, site = q.rows(rows), weights[rows], fragment.site
-        rate = mean(fragment.count.expand(len(rows))) or 1.0
+        rate = mean(counts_of(fragment).expand(len(rows))) or 1.0
         signal, leverage = mean(weight * z.mean.square()) / rate, mean(weight * z.variance) / rate
         shrinkage = math.exp(min(mean(q.log(scale)), 600)) / fit.sizes.rows[rows]
         if fragment.observed:

@@ -16,6 +16,7 @@ from ..engine import (
     Recentred,
     RunOptions,
     UnidentifiedError,
+    mean_field_notes,
     read,
     run_fit,
     warn,
@@ -39,6 +40,13 @@ from ._map import estimates
 from ._options import takes_run_options
 from ._statistics import Summary
 from ._stream import Stream, decode_stream, encode_stream, truncate
+
+_REMEDY = "More batches may settle it; vb.fit on all the data at once integrates it."
+
+
+def _is_filled(stream: Stream, graph: FactorGraph) -> bool:
+    """Whether it is past its first rows, over which the scales are bound to be uncertain."""
+    return stream.rows > 2 * sum(block.size for block in graph.blocks)
 
 
 class OnlineCAVI:
@@ -112,11 +120,12 @@ class OnlineCAVI:
                 raise
             self._stream = batch.stream
             raise UnidentifiedError(f"{error} The batch is kept, as later ones may help.") from None
+        narrow = mean_field_notes(fit, _REMEDY)
         fit.verifier = None  # it holds the batch
-        stream = replace(batch.absorbed(fit), posterior=posterior_of(fit, notes))
+        stream = replace(batch.absorbed(fit), posterior=posterior_of(fit, [*notes, *narrow]))
         self._stream = stream if self._rank is None else truncate(stream, fit, self._rank)
         self._workspace.adopt(fit)
-        warn([*batch.notes, *notes])
+        warn([*batch.notes, *notes, *(narrow if _is_filled(stream, fit.graph) else ())])
         return self.posterior()
 
     def map(self, *, joint: bool = False) -> dict[str, Tensor]:
@@ -142,7 +151,7 @@ class OnlineCAVI:
         graph = FactorGraph(stream.model, [*stream.priors, *summaries, *live], options, anchor)
         # A fit to a few rows may have run its scales to zero, from where they do not return.
         sound = earlier is not None and not earlier.record.notes
-        enough = self._rank or self._stream.rows > 2 * sum(b.size for b in graph.blocks)
+        enough = self._rank or _is_filled(self._stream, graph)
         fit = Fit.of(graph, earlier.q if earlier and sound and enough else options.init)
         fit.data = f"a stream of {stream.rows} rows"
         return fit

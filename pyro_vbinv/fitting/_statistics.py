@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..distributions import LOG_2PI
 from ..engine import collect, stacked
-from ..fragments import Beliefs, Fragment, Normal, Term
+from ..fragments import Beliefs, Compressed, Fragment, Normal, Term
 from ..operators import FLOAT, Matrix, to_dense
 from ..tracing import Linear, Monomial, Power, Site
 
@@ -63,7 +63,7 @@ class Statistics:
         )
 
 
-class Summary(Normal):
+class Summary(Compressed, Normal):
     """The fragment of `Statistics`: a normal whose rows stand for many more data."""
 
     rule = "conjugate normal, on sufficient statistics"
@@ -83,11 +83,14 @@ class Summary(Normal):
         super().__init__(site, Linear(terms, data.offset), Monomial(one, powers, formulas))
         self.data = data
 
+    def data_per_row(self) -> float:
+        return self.data.count / self.size
+
     def terms(self, q: Beliefs) -> list[Term]:
         energy = q.rows(self.rows[0]).square + self.data.discarded / self.size
         return [
             Term(-energy / 2, self.scale, -2),
-            Term(-self.data.count / self.size, self.scale, 0),
+            Term(-self.data_per_row(), self.scale, 0),
         ]
 
     def bound(self, q: Beliefs) -> Tensor:

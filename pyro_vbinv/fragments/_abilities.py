@@ -43,6 +43,14 @@ class Banded(Fragment):
         """The elements' `values`, repeated."""
 
 
+class Compressed(Fragment):
+    """Its rows stand for another number of data."""
+
+    @abstractmethod
+    def data_per_row(self) -> float:
+        """The counted data, over the rows."""
+
+
 class Bilinear(Fragment):
     """Some of its rows multiply the others.
 
@@ -109,6 +117,11 @@ class Correcting(Fragment):
 
 def pool_of(fragment: Fragment) -> Tensor | None:
     return fragment.weight_pattern() if isinstance(fragment, Pooled) else None
+
+
+def counts_of(fragment: Fragment) -> Tensor:
+    """How many data each row stands for."""
+    return fragment.count * (fragment.data_per_row() if isinstance(fragment, Compressed) else 1.0)
 
 
 def stiffness_of(fragment: Fragment, q: Beliefs) -> float:

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -9,8 +11,6 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import pyro_vbinv as vb
 from tests import helpers as h
-
-pytestmark = pytest.mark.filterwarnings("ignore:The noise level:pyro_vbinv.FitWarning")
 
 
 def stream(model, batches, **options):
@@ -173,3 +173,43 @@ def test_what_a_stream_would_tie_or_count_twice_is_pointed_out(kind, words):
 
     with pytest.warns(vb.FitWarning, match=words):
         stream(model, [h.regression(20), h.regression(20)])
+
+
+def warnings_of(work):
+    """Their openings, which hold no figures."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        work()
+    return {str(warning.message)[:24] for warning in caught}
+
+
+def ridge(X, y, mask=True, power=1.0):
+    noise, scale = (pyro.sample(name, dist.HalfCauchy(1e3)) for name in ("noise", "scale"))
+    beta = pyro.sample("beta", dist.Normal(0.0, scale).expand(X.shape[1:]).to_event(1))
+    with pyro.plate("data", len(X)), pyro.poutine.scale(scale=power), pyro.poutine.mask(mask=mask):
+        pyro.sample("y", dist.Normal(X @ beta, noise), obs=y)
+
+
+@pytest.mark.parametrize("power", [1.0, 0.5])
+@pytest.mark.parametrize(
+    ("signal", "noise", "expected"),
+    [
+        (1.0, 0.1, set()),
+        (1.0, 0.0, {"The noise level ['noise'", "The fit did not converge"}),
+        (0.03, 1.0, {"The interval of 'scale' "}),
+    ],
+)
+def test_a_stream_warns_as_the_whole_fit_does(signal, noise, expected, power):
+    torch.manual_seed(0)
+    X, mask = torch.randn(400, 40), torch.arange(400) % 4 > 0
+    y = signal * X @ torch.randn(40) + noise * torch.randn(400)
+    online = vb.OnlineCAVI(ridge, vb.AutoConjugate(ridge))
+    warnings_of(lambda: online.update(X[:200], y[:200], mask[:200], power))
+    assert warnings_of(lambda: online.update(X[200:], y[200:], mask[200:], power)) == expected
+    assert warnings_of(lambda: h.fit(ridge, X, y, mask, power)) == expected
+
+
+def test_a_young_stream_keeps_its_narrow_scale_for_the_summary(capsys):
+    torch.manual_seed(1)
+    stream(ridge, [(torch.randn(60, 40), torch.randn(60))]).posterior().summary()
+    assert "The interval of 'scale' is much too narrow" in capsys.readouterr().out
