@@ -3,6 +3,7 @@
 Everything is measured from the mode, the point of the interval nearest to `loc`. With the mode
 m standard deviations from `loc`, the offset t has density ∝ exp(−m t − t²/2). One Gauss-Legendre
 rule over where that exceeds e⁻⁴⁰ gives the mass and the moments, with nothing to cancel.
+Large arrays take the closed form wherever there is one wall and the tail is not deep.
 """
 
 from __future__ import annotations
@@ -21,6 +22,8 @@ from ._scalar import Parameter, Scalar
 from ._special import legendre
 
 _ROOT_2 = math.sqrt(2)
+_MANY = 1000  # elements, from which the closed form saves time
+_DEEP = 6.0  # standard deviations beyond a wall, up to which the closed form keeps eleven digits
 
 
 class _Frame(NamedTuple):
@@ -78,13 +81,17 @@ class TruncatedNormal(Scalar):
     def _statistics(self) -> tuple[_Frame, Tensor, Tensor, Tensor]:
         """The frame, and the offset's log mass, mean and variance."""
         frame = self._frame()
-        nodes, weights = (part.to(frame.mode.device) for part in legendre(56))
-        width = (frame.high - frame.low)[..., None]
-        t = frame.low[..., None] + width * nodes
-        mass = weights * width * (-t * (frame.slope[..., None] + t / 2)).exp()
-        total = mass.sum(-1)
-        mean = (mass * t).sum(-1) / total
-        return frame, total.log(), mean, (mass * (t - mean[..., None]).square()).sum(-1) / total
+        if any(part.requires_grad for part in frame) or frame.mode.numel() < _MANY:
+            return frame, *_by_quadrature(frame.slope, frame.low, frame.high)
+        above, below = self.high == math.inf, self.low == -math.inf
+        wall = torch.where(above, self.low - self.loc.double(), self.loc.double() - self.high)
+        wall = wall / self.scale
+        log_mass, mean, variance = _beyond_one_wall(wall)
+        mean = torch.where(above, mean, -mean)
+        hard = ~((above | below) & (wall < _DEEP))
+        parts = (part[hard] for part in torch.broadcast_tensors(*frame[1:]))
+        log_mass[hard], mean[hard], variance[hard] = _by_quadrature(*parts)
+        return frame, log_mass, mean, variance
 
     def moments_and_entropy(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, variance and entropy from one pass."""
@@ -139,6 +146,26 @@ class TruncatedNormal(Scalar):
 
     def _sample(self, shape: torch.Size) -> Tensor:
         return self.icdf(self._uniform(shape))
+
+
+def _by_quadrature(slope: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The offset's log mass, mean and variance, for any interval."""
+    nodes, weights = (part.to(slope.device) for part in legendre(56))
+    width = (high - low)[..., None]
+    t = low[..., None] + width * nodes
+    mass = weights * width * (-t * (slope[..., None] + t / 2)).exp()
+    total = mass.sum(-1)
+    mean = (mass * t).sum(-1) / total
+    return total.log(), mean, (mass * (t - mean[..., None]).square()).sum(-1) / total
+
+
+def _beyond_one_wall(wall: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The same in closed form, for a standard normal above `wall`. Deep in the tail it cancels."""
+    wall = wall.clamp(-30, _DEEP)
+    slope = wall.clamp(min=0)
+    mass = torch.erfc(wall / _ROOT_2) * math.sqrt(math.pi / 2)
+    hazard = (-wall.square() / 2).exp() / mass
+    return mass.log() + slope.square() / 2, hazard - slope, 1 - hazard * (hazard - wall)
 
 
 def _log_survival(m: Tensor, t: Tensor) -> Tensor:

@@ -89,3 +89,12 @@ def test_tabulated_densities_match_closed_forms():
     torch.testing.assert_close(mean, gamma.mean, rtol=1e-7, atol=0)
     p = tensor([[0.025], [0.5], [0.975]]).expand(3, 4)
     torch.testing.assert_close(gamma.cdf(table.quantile(p).exp()), p, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("low, high", [(0.0, math.inf), (-math.inf, 0.0), (-1.0, 2.0)])
+def test_a_large_array_of_truncated_normals_equals_its_quadrature(low, high):
+    loc = torch.linspace(-60, 60, 2400)
+    whole = TruncatedNormal(loc, 1.5, low, high).moments_and_entropy()
+    parts = [TruncatedNormal(part, 1.5, low, high).moments_and_entropy() for part in loc.chunk(6)]
+    for found, pieces in zip(whole, zip(*parts)):
+        torch.testing.assert_close(found, torch.cat(pieces), rtol=1e-9, atol=1e-11)
