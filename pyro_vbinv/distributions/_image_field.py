@@ -132,7 +132,7 @@ class ImageField(TorchDistribution):
         squares = groups.mean(rows.square().mean(-1 - groups.dims))
         share, variance, log_det = groups.shares(self.blend.double())
         costs = torch.expm1(power / 2 * (squares / variance[pixel] + TINY).log()) / power
-        cost = (share * (costs * groups.weights.to(costs)).flatten(-groups.dims).sum(-1)).sum(-1)
+        cost = (share * (costs * groups.weights_like(costs)).flatten(-groups.dims).sum(-1)).sum(-1)
         density = groups.operator.rank * (log_det / 2 - cost - scales.log().mean(-1))
         return density.to(torch.promote_types(value.dtype, self.scale.dtype))
 

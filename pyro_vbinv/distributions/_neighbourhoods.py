@@ -23,6 +23,13 @@ class Shares(NamedTuple):
     log_det: Tensor  # of the precision
 
 
+class _Tables(NamedTuple):
+    """For each window: one over its number of rows in each band, and its weight in each part."""
+
+    inverse_counts: Tensor
+    weights: Tensor
+
+
 class Neighbourhoods:
     """Means over overlapping windows. A part is the bands that share one local scale.
 
@@ -39,21 +46,21 @@ class Neighbourhoods:
         self.orders = torch.tensor([self._band_orders[labels.index(label)] for label in distinct])
         self._joined = len(distinct) < len(labels)
         self._axes = [a for a in range(-self.dims, 0) if window > 1 and operator.grid[a] > 1]
+        self._tables: _Tables | None = None
 
     def _box(self, values: Tensor) -> Tensor:
         """The sum in each window that touches the grid."""
+        if not self._axes:
+            return values.clone()
+        margins = [0] * (2 * self.dims)
         for axis in self._axes:
-            size, shape = values.shape[axis], list(values.shape)
-            shape[axis] += self.window - 1
-            total = values.new_zeros(shape)
-            for offset in range(self.window):
-                total.narrow(axis, offset, size).add_(values)
-            values = total
-        return values
+            margins[-2 * axis - 2] = margins[-2 * axis - 1] = self.window - 1
+        return self._sums(torch.nn.functional.pad(values, margins))
 
-    def _box_adjoint(self, values: Tensor) -> Tensor:
+    def _sums(self, values: Tensor) -> Tensor:
+        """The sum in each window that lies within the array: the adjoint of `_box`."""
         for axis in self._axes:
-            size = self.operator.grid[axis]
+            size = values.shape[axis] - self.window + 1
             total = values.narrow(axis, 0, size) + values.narrow(axis, 1, size)
             for offset in range(2, self.window):
                 total.add_(values.narrow(axis, offset, size))
@@ -67,33 +74,48 @@ class Neighbourhoods:
         shape[axis] = len(self.orders)
         return values.new_zeros(shape).index_add(axis, self.part.to(values.device), values)
 
-    @cached_property
-    def _counts(self) -> Tensor:
-        return self._box(self.operator.present().to(FLOAT))
+    def _table(self, like: Tensor) -> _Tables:
+        """They are as large as the rows, so only those of the last dtype are kept."""
+        if self._tables is None or self._tables.weights.dtype != like.dtype:
+            inverse_counts = []
+            weights: dict[int, Tensor] = {}
+            for index, part in zip(self.operator.bands, self.part.tolist()):
+                counts = self._counts(index, like.dtype)
+                inverse_counts.append(counts.reciprocal().nan_to_num_(posinf=0.0))
+                weights[part] = counts.maximum(weights[part]) if part in weights else counts
+            for rows in weights.values():
+                # A group of one row would put a cusp in the density, on which samplers stall.
+                rows.masked_fill_(rows < rows.max().clamp(max=2), 0).sqrt_()
+                rows /= rows.sum()
+            tables = torch.stack(inverse_counts), torch.stack(list(weights.values()))
+            self._tables = _Tables(*tables)
+        return _Tables(*(table.to(like.device) for table in self._tables))
 
-    @cached_property
-    def _inverse_counts(self) -> Tensor:
-        return (self._counts > 0) / self._counts.clamp(min=1)
+    def _counts(self, index: Sequence[int], dtype: torch.dtype) -> Tensor:
+        """How many rows of one band each window holds: a product of the counts along the axes."""
+        counts = torch.ones((), dtype=dtype)
+        for size, order in zip(self.operator.grid, index):
+            window = self.window if size > 1 else 1
+            ends = torch.arange(size + window - 1, dtype=dtype) + 1 - order // 2
+            along = ends.clamp(0, size - order) - (ends - window).clamp(0, size - order)
+            counts = counts[..., None] * along
+        return counts
 
-    @cached_property
-    def weights(self) -> Tensor:
+    def weights_like(self, like: Tensor) -> Tensor:
         """Each group's weight within its part, as the root of its number of rows."""
-        rows = torch.stack([self._counts[self.part == e].amax(0) for e in range(len(self.orders))])
-        axes = tuple(range(1, rows.dim()))
-        # A group of one row would put a cusp in the density, on which samplers stall.
-        used = rows.sqrt() * (rows >= rows.amax(axes, keepdim=True).clamp(max=2))
-        return used / used.sum(axes, keepdim=True)
+        return self._table(like).weights
 
     def mean(self, squares: Tensor) -> Tensor:
         """Each group's mean square, added over the bands of its part."""
-        means = self._box(squares) * self._inverse_counts.to(squares)
+        means = self._box(squares).mul_(self._table(squares).inverse_counts)
         return self._by_part(means, -1 - self.dims)
 
-    def spread(self, slopes: Tensor) -> Tensor:
-        """The adjoint of `mean`."""
+    def spread(self, slopes: Tensor, factors: Tensor) -> Tensor:
+        """The adjoint of `mean`, of the slopes times a factor for each part."""
+        slopes = slopes * factors
         if self._joined:
             slopes = slopes.index_select(-1 - self.dims, self.part)
-        return self._box_adjoint(slopes * self._inverse_counts)
+        return self._sums(slopes.mul_(self._table(slopes).inverse_counts))
 
     @cached_property
     def _spectra(self) -> Tensor:

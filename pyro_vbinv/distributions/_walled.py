@@ -19,7 +19,7 @@ from torch.distributions import constraints
 from torch.special import ndtr, ndtri
 
 from ..operators import FLOAT, broadcast_shapes
-from ..solvers import Covariance, Shifted, Solver
+from ..solvers import Covariance, Shifted, Solver, in_progress
 from ._gaussian import marginal_normal
 from ._special import LOG_2PI
 from ._truncated import TruncatedNormal, mapped
@@ -63,7 +63,9 @@ class Transport:
     def sample(self, count: int) -> Tensor:
         step = max(1, 2**20 // len(self.mean))
         sizes = [min(step, count - first) for first in range(0, count, step)]
-        parts = [self._solve(self.location + self.covariance.sample(size)) for size in sizes]
+        parts = [
+            self._solve(self.location + self.covariance.sample(size)) for size in in_progress(sizes)
+        ]
         return torch.cat([self.mean.new_zeros(0, len(self.mean)), *parts])
 
     def _solve(self, g: Tensor) -> Tensor:

@@ -3,8 +3,10 @@
 `graph` says who talks to whom, `updates` makes one sweep, and `iteration` repeats it.
 """
 
+from ..solvers import FitWarning, warn
 from ._converge import advance
 from ._degeneracy import findings
+from ._effort import EFFORTS, Effort, effort_named, is_picture, picture_cost, use_spectrum
 from ._fingerprint import fingerprint
 from ._fit import Fit, read
 from ._linearity import linearity_remark
@@ -18,10 +20,9 @@ from ._parts import (
     tied_note,
 )
 from ._probes import at_values
-from ._route import rehearsal_price
+from ._route import rehearsal_price, resources_for
 from ._run import RunOptions, progress_bar, run_fit
 from ._warm_start import Start
-from ._warnings import FitWarning, warn
 from .graph import (
     Block,
     FactorGraph,

@@ -7,10 +7,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..operators import ordinary_tensors
-from ._degeneracy import findings
+from ..solvers import solve_failure
+from ._degeneracy import Finding, findings
 from ._fit import Fit
 from .iteration import Iterate, Refining, StoppingRule, Verdict
 from .updates import Breakdown
+
+_FAILED_SWEEPS = 2  # in a row, whose solves did not converge, after which a fit is given up
 
 
 class Troubles(NamedTuple):
@@ -52,7 +55,7 @@ def converge(
         [block.choice.plan for block in fit.graph.blocks],
         Refining(fit.ascent, refine),
     )
-    fit.converged = False
+    fit.converged, failures = False, 0
     for count in range(1, max_iter + 1):
         try:
             watch(last := advance(fit, accelerate))
@@ -60,6 +63,9 @@ def converge(
             if refining.retreat():
                 continue
             trouble = f" The next sweep broke down: {failure}"
+            break
+        failures = failures + 1 if _solve_failures(fit) else 0
+        if failures == _FAILED_SWEEPS:
             break
         verdict = rule.judge(last.change, refining.pending or any(plan.coarse for plan in plans))
         fit.converged = verdict is Verdict.CONVERGED
@@ -73,10 +79,17 @@ def converge(
         if fit.converged or (count % 5 == 0 and any(f.final for f in findings(fit))):
             break
     found = list(findings(fit))
+    found += [Finding(message, True) for message in _solve_failures(fit)]
     fit.converged = fit.converged and not any(finding.final for finding in found)
     advice = trouble or ("" if found else " Raise max_iter, or run again to go on.")
     failed = [] if fit.converged else [_unconverged(fit.ascent.current, rule.tol) + advice]
     return Troubles([finding.message for finding in found], failed)
+
+
+def _solve_failures(fit: Fit) -> list[str]:
+    """What to warn of if a solve of the last sweep did not converge."""
+    messages = (solve_failure(own.covariance) for own in fit.q.gaussians.values())
+    return list(dict.fromkeys(filter(None, messages)))
 
 
 def _unconverged(last: Iterate, tol: float) -> str:

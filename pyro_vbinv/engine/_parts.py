@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ..fragments import Fragment, Propagated
+from ..solvers import warn
 from ..tracing import ModelCall, NotConjugateError, Role, TracedModel
 from ._fingerprint import fingerprint
-from ._warnings import warn
 from .graph import Options, belongs_to_data
 
 

@@ -5,20 +5,27 @@ See guides/solvers.md.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
+import logging
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..solvers import (
+    SMALL_SIZE,
     Choice,
     Exhausted,
+    FormulaCovariance,
     Iterative,
     ProbingPlan,
+    Spectral,
     choose,
+    exact_costs,
     exact_finish,
     exact_price,
     limited,
+    one_thread,
     widened,
 )
 from ._converge import Troubles, converge
@@ -33,6 +40,13 @@ _MOST = 200  # cheap sweeps
 _NEAR = 5e-3  # the change at which the weights are close enough to plan by
 _DEAR = 4e9  # operations in an exact sweep, to save one of which finer probes are worth their cost
 _COLOURS = 48  # lattices, after which one exact sweep is usually enough
+_CHECKED_SWEEP = 6  # by which the scales are near enough to their end to judge the formula by
+_LAST_SWEEP = 60  # after which a fit that has not settled gives the formula up
+_DIVERGED = 100.0  # the change in a sweep at which it does so at once
+_SMALL = 3e9  # operations in a sweep, up to which a fit keeps to one thread
+_POOR = "probes, as draws showed the local spectrum to describe these rows poorly"
+_LOG = logging.getLogger(__name__)
+Watch = Callable[[Iterate], Any]
 _FAILURES = (Exhausted, Breakdown, FloatingPointError)
 _STAYED = "as an exact finish would take far longer"
 
@@ -46,8 +60,79 @@ def rehearsal_price(graph: FactorGraph) -> float | None:
     free = not (block.curves or block.constraint.truncates or block.constraint.holds_mean)
     # Among many optima, the probes' errors would pick another one.
     regular = not any(graph.is_rugged(f) or (f.signed and f.conjugate) for f in fragments)
-    one_sweep = all(f.traits.normal or not f.rows for f in fragments) and not graph.hyperparameters
-    return exact_price(block.system) if plain and free and regular and not one_sweep else None
+    if not (plain and free and regular) or _takes_one_sweep(graph):
+        return None
+    return exact_price(block.system)
+
+
+def _takes_one_sweep(graph: FactorGraph) -> bool:
+    """Whether all weights are known from the start, so that no sweep needs the variances."""
+    normal = all(f.traits.normal or not f.rows for f in graph.fragments)
+    truncated = any(block.constraint.truncates for block in graph.blocks)
+    return normal and not truncated and not graph.hyperparameters
+
+
+def operations(graph: FactorGraph) -> float:
+    """In the solvers' part of a sweep. A fit that will choose its own solver is not planned."""
+    if not graph.held and not graph.is_routed and rehearsal_price(graph) is not None:
+        return min(exact_costs(graph.blocks[0].system).values()).flops
+    return sum(b.choice.solver.cost(b.system).flops for b in graph.blocks)
+
+
+@contextmanager
+def resources_for(graph: FactorGraph) -> Iterator[None]:
+    """The threads and the allocator that suit the graph's fit."""
+    if graph.is_spectral:
+        plan = graph.blocks[0].choice.plan
+        assert isinstance(plan, ProbingPlan)
+        with plan.resources():
+            yield
+    else:
+        small = sum(block.size for block in graph.blocks) <= SMALL_SIZE
+        with one_thread(small and graph.group.size == 1 and operations(graph) <= _SMALL):
+            yield
+
+
+def _by_formula(fit: Fit, tol: float | None, watch: Watch) -> Troubles | None:
+    """Sweep by the local spectrum. Where that does not serve, start the fit anew and return None.
+
+    If draws show the formula to be poor, probes take its place. If the sweeps do not settle, or
+    their solves stall, the solver is chosen as if there were no formula.
+    """
+    graph, block = fit.graph, fit.graph.blocks[0]
+
+    def guarded(last: Iterate) -> None:
+        watch(last)
+        if _formula_of(fit).laborious or _DIVERGED < last.change < math.inf:
+            raise Exhausted
+
+    try:
+        troubles = converge(fit, _CHECKED_SWEEP, tol, True, guarded)
+        if _takes_one_sweep(graph) and fit.converged:
+            return troubles
+        poor = _formula_of(fit).misfits()
+        if not (poor or fit.converged):
+            troubles = converge(fit, _LAST_SWEEP - _CHECKED_SWEEP, tol, True, guarded)
+        if not poor and (fit.converged or any(finding.final for finding in findings(fit))):
+            return troubles
+    except Exhausted:
+        poor = False
+    swept = len(fit.ascent.current.trace)
+    if poor and isinstance(solver := block.choice.solver, Spectral):
+        _LOG.debug("Probes take over from the formula after %d sweeps.", swept)
+        block.choice = choose(block.system, replace(solver, formula=False))._replace(reason=_POOR)
+    else:
+        _LOG.debug("The formula is given up after %d sweeps that did not settle.", swept)
+        del block.choice
+        graph.is_routed = False
+    fit.ascent = fit.anew(graph.options.init).ascent
+    return None
+
+
+def _formula_of(fit: Fit) -> FormulaCovariance:
+    covariance = fit.q.gaussians[0].covariance
+    assert isinstance(covariance, FormulaCovariance)
+    return covariance
 
 
 def converge_by_cost(
@@ -61,6 +146,8 @@ def converge_by_cost(
         swept.append(None)
         watch(last)
 
+    if graph.is_spectral and (troubles := _by_formula(fit, tol, counting)) is not None:
+        return troubles
     unplanned = max_iter > 1 and (fit.rehearsing or not (fit.started or graph.is_routed))
     if unplanned and (price := rehearsal_price(graph)) is not None:
         _rehearse(fit, _Cheap(fit, price, min(max_iter // 2, _MOST), counting), accuracy)

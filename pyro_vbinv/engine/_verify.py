@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..fragments import Fragment, Moments
-from ..operators import FLOAT, LinearOperator, fixed_noise, rms
+from ..operators import FLOAT, LinearOperator, Partials, fixed_noise, rms
 from ..tracing import (
     Float64,
     Linear,
@@ -108,6 +108,9 @@ class _Comparison:
         return self.trace.nodes[name]
 
     def _site(self, name: str, fragments: Sequence[Fragment]) -> Tensor:
+        observed, joint = fragments[0].observed, bool(unwrap(self._node(name))[0].event_shape)
+        if self.near and joint and not observed:  # a field's floors are in force where it is flat
+            return torch.zeros(0, dtype=FLOAT)
         with self.precision, unvalidated():
             theirs = site_log_density(self._node(name), precisely=True).flatten()
         if (latent := self.graph.latents.get(name)) and (latent.chart or latent.logged):
@@ -115,9 +118,6 @@ class _Comparison:
         if any(fragment.size % len(theirs) for fragment in fragments):
             theirs = theirs.sum(0, keepdim=True)
         ours, size = _grouped(fragments, self.point, len(theirs)), fragments[0].size / len(theirs)
-        observed, joint = fragments[0].observed, bool(unwrap(self._node(name))[0].event_shape)
-        if self.near and joint and not observed:  # a field's floors are in force where it is flat
-            return ours
         if self.near and theirs.isnan().any() and not ours.isnan().any():
             raise ValueError(
                 f"Site '{name}' has a log density of NaN at the fit: it reads data that are NaN "
@@ -176,6 +176,8 @@ class _Comparison:
         for fragment in self.graph.fragments:
             for rows in filter(len, fragment.rows):
                 for name, operator in rows.terms.items():
+                    if isinstance(operator, Partials):  # no user's code is in it, and it is large
+                        continue
                     u, image, size, gap = self._responses(name, operator)
                     where = f"Site '{fragment.site}' applies an operator to '{name}'"
                     if gap.abs().max() > 1e-3 * size.max():

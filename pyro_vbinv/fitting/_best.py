@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
+import torch
+
 from ..engine import (
+    EFFORTS,
     MOST_DIMENSIONS,
+    Effort,
     FactorGraph,
     Fit,
     Integration,
@@ -14,23 +20,43 @@ from ..engine import (
     Reader,
     RunOptions,
     affordable,
+    effort_named,
+    is_picture,
     is_pressed,
     mean_field_notes,
+    picture_cost,
     rehearsal_price,
+    resources_for,
     run_any,
+    use_spectrum,
     warn,
 )
 from ..operators import ordinary_tensors
 from ..posterior import Posterior, posterior_of
+from ..solvers import has_local_scales, keeping_freed_blocks
 from ..tracing import ModelCall, quoted
 
 _FEWEST = 16  # nodes, with fewer of which no design is worth making
 _PLENTY = 512  # nodes; a model that affords them needs no plain fit to guide the search
 _COSTLY = "a fit of this size is too costly to repeat"
+_MORE_EFFORT = "integrating them takes a higher effort="
 _REMEDY = "Integrate it with AutoConjugate(integrate=...), or check the fit with NUTS."
 
 
-def fit(model: Callable[..., Any], *args: Any, progress: bool = True, **kwargs: Any) -> Posterior:
+class _Default(str):
+    """A default that can be told from the same word passed by the caller."""
+
+
+_NORMAL = _Default("normal")
+
+
+def fit(
+    model: Callable[..., Any],
+    *args: Any,
+    effort: str = _NORMAL,
+    progress: bool = True,
+    **kwargs: Any,
+) -> Posterior:
     """Fit a model by the most accurate method that it allows at a fair cost.
 
     Heavy tails go to expectation propagation, and other mixing variables are integrated out, as by
@@ -46,19 +72,45 @@ def fit(model: Callable[..., Any], *args: Any, progress: bool = True, **kwargs: 
     Args:
         model: A Pyro model.
         args: Its arguments.
-        progress: Show a progress bar.
+        effort: `"quick"`, `"normal"` or `"thorough"`. It trades time for the precision of the error
+            bars, mostly those of pictures. If the model has a parameter of this name, the keyword
+            goes to the model.
+        progress: Show a progress bar, also for the posterior's later work where that is long.
         kwargs: Its keyword arguments.
     """
     if not callable(model):
         raise TypeError(f"model must be a Pyro model function; got {type(model).__name__}.")
-    with ordinary_tensors():
+    if effort is not _NORMAL and _is_the_models(effort, model):
+        kwargs["effort"] = effort
+        effort = _NORMAL
+    level = effort_named(effort)
+    with ordinary_tensors(), ExitStack() as reading:
+        reading.enter_context(keeping_freed_blocks())
         reader = Reader(ModelCall(model, args, kwargs), Options(collapsed=None, propagate=None))
         needed = reader.needed(frozenset())
-        plan = _plan(reader, needed)
-        task, notes, plan = _run(reader, plan, RunOptions(progress=progress))
-    notes = [*notes, *mean_field_notes(task, _REMEDY), *_narrow_notes(task.graph)]
+        plan = _plan(reader, needed, level)
+        if not reader.graph(needed).is_spectral:
+            reading.close()
+        with resources_for(reader.graph(needed)):
+            task, notes, plan = _run(reader, plan, RunOptions(progress=progress))
+            notes = [*notes, *mean_field_notes(task, _REMEDY), *_narrow_notes(task.graph)]
     warn(notes)
-    return posterior_of(task, notes, _explained(task, plan))
+    return posterior_of(task, notes, _explained(task, plan), progress)
+
+
+def _is_the_models(effort: Any, model: Callable[..., Any]) -> bool:
+    """Whether the keyword `effort` is meant for the model.
+
+    It is if the model has a parameter of that name, or takes any keywords and this names no level.
+    """
+    function = model.forward if isinstance(model, torch.nn.Module) else model
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+    takes_any = any(own.kind is own.VAR_KEYWORD for own in parameters.values())
+    is_level = isinstance(effort, str) and effort in EFFORTS
+    return "effort" in parameters or (takes_any and not is_level)
 
 
 class _Plan(NamedTuple):
@@ -84,10 +136,19 @@ def _is_exact(graph: FactorGraph) -> bool:
     return all(block.choice.plan.monotone for block in graph.blocks)
 
 
-def _plan(reader: Reader, needed: frozenset[str]) -> _Plan:
+def _plan(reader: Reader, needed: frozenset[str], effort: Effort) -> _Plan:
     graph = reader.graph(needed)
+    if effort.spectral is not None and is_picture(graph):
+        cost = picture_cost(graph)
+        if cost > effort.exact:
+            use_spectrum(graph, effort.spectral)
+            return _Plan(needed, obstacle=_COSTLY)
+        if cost > effort.integrated and has_local_scales(graph.blocks[0].system):
+            return _Plan(needed, obstacle=_MORE_EFFORT)
     if not (names := _global_sites(graph)):
         return _Plan(needed)
+    if not effort.integrates:
+        return _Plan(needed, obstacle=_MORE_EFFORT)
     if not graph.propagated and any(block.constraint.truncates for block in graph.blocks):
         return _Plan(needed, obstacle="the evidence of a truncated q is too rough to weigh nodes")
     if affordable(graph) < _FEWEST or not (rehearsal_price(graph) or _is_exact(graph)):
@@ -167,6 +228,8 @@ def _explained(task: Fit | Integration, plan: _Plan) -> str:
         parts.append(f"linearised the map to {quoted(curved)}")
     if collapsed := {f.site for f in graph.fragments if f.rule.startswith("collapsed")}:
         parts.append(f"collapsed the mixing variables of {quoted(collapsed)}")
+    if graph.is_spectral:
+        parts.append("took the variances from the local spectrum, and corrected them by draws")
     if left := _global_sites(graph):
         parts.append(f"left {quoted(left)} to mean field, as {plan.obstacle}")
     elif not graph.held:

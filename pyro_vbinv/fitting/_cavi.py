@@ -78,7 +78,7 @@ class CAVI:
         fit = self._prepare(args, kwargs, reread=True)
         notes = [*run_any(fit, self._run), *mean_field_notes(fit)]
         warn(notes)
-        return self._workspace.posterior(notes)
+        return self._workspace.posterior(notes, self._run.progress)
 
     def posterior(self) -> Posterior:
         """The posterior after the last completed sweep."""
@@ -86,5 +86,6 @@ class CAVI:
         if fit is None or not fit.started:
             raise ValueError("No sweep has been completed; call run() or step() first.")
         if isinstance(fit, Integration):
-            return self._workspace.posterior(fit.notes)
-        return self._workspace.posterior([finding.message for finding in findings(fit)])
+            return self._workspace.posterior(fit.notes, self._run.progress)
+        notes = [finding.message for finding in findings(fit)]
+        return self._workspace.posterior(notes, self._run.progress)

@@ -25,6 +25,7 @@ from ._abilities import (
     LocalVariant,
     Pooled,
     Remarking,
+    SinglePrecision,
     Stiff,
     coefficient_rows_of,
     counts_of,

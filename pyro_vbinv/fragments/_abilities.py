@@ -43,6 +43,13 @@ class Banded(Fragment):
         """The elements' `values`, repeated."""
 
 
+class SinglePrecision(Fragment):
+    """It takes its rows' moments in float32 too, and then sends its messages in float32.
+
+    Its rows have no offset, and do not change when a constant is added to the unknowns.
+    """
+
+
 class Compressed(Fragment):
     """Its rows stand for another number of data."""
 

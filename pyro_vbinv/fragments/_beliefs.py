@@ -79,7 +79,10 @@ class Beliefs(Generic[_G]):
         if rows not in self._rows:
             parts = [g.rows[rows] for g in self.gaussians.values() if rows in g.rows]
             variances = [part.variance for part in parts] or [rows.offset.new_zeros(())]
-            mean = sum((part.mean for part in parts), rows.offset)
+            if len(parts) == 1 and not rows.has_offset:  # this also keeps the part's dtype
+                mean = parts[0].mean
+            else:
+                mean = sum((part.mean for part in parts), rows.offset)
             self._rows[rows] = Moments(mean, sum(variances[1:], variances[0]))
         return self._rows[rows]
 

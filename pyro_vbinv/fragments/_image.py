@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..distributions import ImageField
 from ..tracing import Linear, Monomial, Site
-from ._abilities import Banded, Remarking, Stiff
+from ._abilities import Banded, Remarking, SinglePrecision, Stiff
 from ._base import Message, Term, Traits
 from ._beliefs import Beliefs, Moments
 from ._registry import register_fragment
@@ -51,7 +51,7 @@ class _Groups(NamedTuple):
 
 
 @register_fragment(ImageField)
-class Image(Stiff, Banded, Remarking):
+class Image(Stiff, Banded, Remarking, SinglePrecision):
     """Each group's cost is concave in its mean square s, and its tangent gives the rows' weights.
 
     The site's elements are the pixels, and each reports an equal part of its field's bound.
@@ -94,7 +94,8 @@ class Image(Stiff, Banded, Remarking):
         return self._kappa if variance.dim() or variance > 0 else 1.0
 
     def by_element(self, values: Tensor) -> Tensor:
-        return values.reshape(self.fields, len(self.operator.bands), -1).sum(1).flatten()
+        bands = values.reshape(self.fields, len(self.operator.bands), -1)
+        return bands.sum(1).flatten().double()
 
     def by_row(self, values: Tensor) -> Tensor:
         return values.reshape(self.fields, 1, -1).repeat(1, len(self.operator.bands), 1).flatten()
@@ -112,27 +113,32 @@ class Image(Stiff, Banded, Remarking):
 
     def _groups(self, q: Beliefs) -> _Groups:
         """Kept between calls, since the scale and the blend ask many times of one q(x)."""
-        mean, precision = q.rows(self.rows[0]).mean, self._channel_precision(q)
+        moments, precision = q.rows(self.rows[0]), self._channel_precision(q)
         if (
             self._cache is None
-            or self._cache[0]() is not mean
+            or any(kept() is not own for kept, own in zip(self._cache[0], moments))
             or not self._cache[1].equal(precision)
         ):
-            s = self.groups.mean(self._squares(q).mul_(precision).sum(2))
-            s = s.clamp_(min=self._floor * float(precision.max()) + 1e-300)
-            powers = s.log().mul_(self.power / 2).exp_().mul_(self.groups.weights)
-            self._cache = (
-                weakref.ref(mean),
-                precision,
-                _Groups(powers.flatten(2).sum(2), powers / s),
-            )
+            self._cache = None  # its memory is needed now
+            squares = self._squares(q)
+            if self.channels > 1:
+                squares = precision.to(squares).flatten(2)[:, :, None] @ squares.flatten(3)
+            elif not bool((precision == 1).all()):
+                squares *= precision.to(squares)
+            s = self.groups.mean(squares.view(self.fields, -1, *self.operator.grid))
+            least = torch.finfo(s.dtype).tiny ** 0.9
+            s = s.clamp_(min=self._floor * float(precision.max()) + least)
+            powers = s.log().mul_(self.power / 2).exp_().mul_(self.groups.weights_like(s))
+            totals = powers.flatten(2).sum(2).double()
+            key = [weakref.ref(own) for own in moments]
+            self._cache = key, precision, _Groups(totals, powers.div_(s))
         return self._cache[2]
 
     def _coefficients(self, q: Beliefs) -> tuple[Tensor, Tensor]:
         """Averaged over the blend: what each part's s^(power/2) counts, and the log-determinant."""
 
         def read() -> Tensor:
-            weights, values = zip(*q.nodes(self.parameters))
+            weights, values = zip(*q.nodes(self.parameters, 10 * self.size))
             blends = torch.stack([blend.expand(self.fields) for (blend,) in values])
             share, variance, log_det = self.groups.shares(blends)
             both = torch.cat([share * variance ** (-self.power / 2), log_det[..., None]], -1)
@@ -155,7 +161,8 @@ class Image(Stiff, Banded, Remarking):
         """The rows' weights before each is multiplied by its channel's precision."""
         counts = self._coefficients(q)[0] * q.moment(self.scale, -self.power).reshape(-1, 1)
         counts = _trailing(self.operator.rank * counts, self.groups.dims)
-        return self.groups.spread(self._groups(q).slopes * counts).unsqueeze(2)
+        slopes = self._groups(q).slopes
+        return self.groups.spread(slopes, counts.to(slopes)).unsqueeze(2)
 
     def bound(self, q: Beliefs) -> Tensor:
         counts, log_det = self._coefficients(q)
@@ -165,7 +172,8 @@ class Image(Stiff, Banded, Remarking):
         return self._per_pixel(log_det / 2 - (cost - 1) / self.power - logs)
 
     def messages(self, q: Beliefs) -> Sequence[Message]:
-        weight = (self._weights(q) * self._channel_precision(q)).flatten()
+        weight = self._weights(q)
+        weight = (weight * self._channel_precision(q).to(weight)).flatten()
         return [Message(weight, (weight * q.rows(self.rows[0]).mean).mul_(-self.mean_stiffness(q)))]
 
     def terms(self, q: Beliefs) -> Sequence[Term]:
@@ -173,7 +181,8 @@ class Image(Stiff, Banded, Remarking):
         (scale, relative), each = self.scales, self.operator.rank / self.operator.shape[1]
         terms = [Term(-self._per_pixel(cost), scale, -self.power), Term(-each, scale, 0)]
         if relative.powers or relative.formulas:
-            energy = self._squares(q).mul_(self._weights(q)).sum(1).flatten() / self.channels
+            energy = self._squares(q).mul_(self._weights(q)).sum(1).flatten().double()
+            energy /= self.channels
             terms += [Term(-energy / 2, relative, -2), Term(-each, relative, 0)]
         return terms
 

@@ -103,10 +103,10 @@ class Workspace:
         """Hold a fit that was made elsewhere, as by a stream."""
         self.fit, self._arguments = fit, None
 
-    def posterior(self, notes: Sequence[str]) -> Posterior:
+    def posterior(self, notes: Sequence[str], progress: bool = True) -> Posterior:
         """Of the fit under way. The guide then samples from the same q."""
         assert self.fit is not None
-        posterior = posterior_of(self.fit, notes)
+        posterior = posterior_of(self.fit, notes, progress=progress)
         self._show(self.fit, contents(posterior).q)
         return posterior
 

@@ -19,6 +19,7 @@ from ._arrays import (
     seen_in,
     to_dense,
 )
+from ._bands import DifferenceBands, difference_bands, footprints, split_selection
 from ._base import Adjoint, LinearOperator, Product, apply_operator, is_dense, weighted_gram
 from ._binning import Binning
 from ._convolution import Blur, Convolution, GaussianBlur

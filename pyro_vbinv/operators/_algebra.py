@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,9 @@ class Scaled(LinearOperator):
         if self.factor.dim():
             return super().gram_operator()
         return scale(self.inner.gram_operator(), self.factor.square())
+
+    def _weighted_gram(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        return self.inner._weighted_gram(weight * self.factor.square().to(weight.dtype))
 
     def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
         return self.inner.weighted_gram_diagonal(weight * self.factor.square())
@@ -107,6 +110,13 @@ class Batched(LinearOperator):
 
     def gram_operator(self) -> LinearOperator:
         return Batched(self.inner.gram_operator(), self.count)
+
+    def _weighted_gram(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        weights = weight.expand(self.shape[0]).chunk(self.count)
+        if self.count > 1 and not all(own.equal(weights[0]) for own in weights[1:]):
+            return super()._weighted_gram(weight)
+        times = self.inner._weighted_gram(weights[0])
+        return lambda x: times(x.reshape(-1, self.inner.shape[1])).reshape(x.shape)
 
     def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
         parts = weight.reshape(self.count, -1)

@@ -183,8 +183,8 @@ class Product(LinearOperator):
     def _weighted_gram(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
         if not self.outer._copies_entries:
             return super()._weighted_gram(weight)
-        moved = self.outer.weighted_gram_diagonal(weight.expand(self.shape[0]).double())
-        return self.inner._weighted_gram(moved.to(weight.dtype))
+        moved = self.outer.weighted_gram_diagonal(weight.expand(self.shape[0]))
+        return self.inner._weighted_gram(moved)
 
     def explicit_matrix(self) -> Any:
         outer, inner = self.outer.explicit_matrix(), self.inner.explicit_matrix()

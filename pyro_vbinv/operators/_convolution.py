@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from typing import Any
 
@@ -191,7 +191,8 @@ class Convolution(Blur):
         """The FFT runs on a torus: the input, then the right margin, then the left one."""
         self._torus: list[int] = []
         self._margins: list[Tensor] = []
-        wrapped, boundary = [], self.boundary
+        self._wrapped: list[np.ndarray] = []  # for each axis, where the PSF's taps lie
+        boundary = self.boundary
         for size, taps, center in zip(self.input_shape, self.psf.shape, self.center):
             lead = taps - 1 if boundary == "open" else center
             spare = {"zero": max(center, taps - 1 - center), "reflect": taps}.get(boundary, 0)
@@ -200,16 +201,21 @@ class Convolution(Blur):
             position = np.where(position < size + lead, position, position - length)
             self._torus.append(length)
             self._margins.append(torch.from_numpy(_source(position, size, boundary)))
-            wrapped.append((np.arange(taps) - lead) % length)
+            self._wrapped.append((np.arange(taps) - lead) % length)
+
+    @cached_property
+    def _transfer(self) -> dict[torch.dtype, Tensor]:
+        """For each dtype, the transfer function and its conjugate."""
         kernel = np.zeros(self._torus)
-        np.add.at(kernel, np.ix_(*wrapped), self.psf.numpy())
-        transfer = torch.fft.rfftn(torch.from_numpy(kernel))
-        self._transfer = {torch.float64: transfer, torch.float32: transfer.to(torch.complex64)}
+        np.add.at(kernel, np.ix_(*self._wrapped), self.psf.numpy())
+        with torch.inference_mode(False):
+            transfer = torch.fft.rfftn(torch.from_numpy(kernel))
+            both = torch.stack([transfer, transfer.conj()])
+            return {torch.float64: both, torch.float32: both.to(torch.complex64)}
 
     def _filter(self, x: Tensor, adjoint: bool) -> Tensor:
-        transfer = self._transfer[x.dtype]
         spectrum = torch.fft.rfftn(x, self._torus, self._axes)
-        spectrum *= transfer.conj() if adjoint else transfer
+        spectrum *= self._transfer[x.dtype][int(adjoint)]
         return torch.fft.irfftn(spectrum, self._torus, self._axes)
 
     def matvec(self, x: Tensor) -> Tensor:
@@ -230,6 +236,24 @@ class Convolution(Blur):
                 inside, outside = x.split([size, len(margin)], axis)
                 x = inside.index_add(axis, margin, outside)
         return _corner(x, self.input_shape)
+
+    def _weighted_gram(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
+        """x -> Aᵀ diag(weight) A x, without leaving the torus between the two filters."""
+        weight = weight.expand(self.shape[0])
+        if self._separates(weight.dtype):
+            if bool((weight == weight[0]).all()):
+                return lambda x: self._separated.gram_operator().matvec(x).mul_(weight[0])
+            return self._separated._weighted_gram(weight)
+        if self.boundary == "reflect":
+            return super()._weighted_gram(weight)
+        padded = weight.new_zeros(self._torus)
+        padded[tuple(map(slice, self.output_shape))] = weight.reshape(self.output_shape)
+
+        def times(x: Tensor) -> Tensor:
+            blurred = self._filter(x.reshape(-1, *self.input_shape), False)
+            return _corner(self._filter(blurred.mul_(padded), True), self.input_shape)
+
+        return times
 
     def explicit_matrix(self) -> Any:
         return _convolution_matrix(self.psf.numpy(), self.center, self.output_shape, self.boundary)

@@ -66,12 +66,14 @@ class Differences(LinearOperator):
             offsets = itertools.product((1, 0, -1), repeat=len(grid))
             steps += [step for step in offsets if step > (0,) * len(grid) and step not in steps]
         self._windows: list[tuple[Any, Any]] = []  # per direction: its shape, each tap's slice
+        self._steps: list[tuple[int, ...]] = []  # the directions that fit in the grid
         for step in steps:
             sizes = tuple(size - order * abs(int(s)) for size, s in zip(grid, step))
             if min(sizes) > 0:
                 starts = [[tap * s + order * (s < 0) for s in step] for tap in range(order + 1)]
                 reads = [(..., *(slice(a, a + n) for a, n in zip(at, sizes))) for at in starts]
                 self._windows.append((sizes, reads))
+                self._steps.append(tuple(map(int, step)))
         self._lengths = [math.prod(sizes) for sizes, _ in self._windows]
         self.region = None if mask is None else Embedding(mask)
         if self.region is None:

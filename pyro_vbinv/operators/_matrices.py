@@ -12,8 +12,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ._arrays import FLOAT, to_dense, to_torch_csr
+from ._arrays import to_dense, to_torch_csr
 from ._base import LinearOperator
+
+_LONG = 256  # entries after an axis, from which a loop over those before it costs little
 
 
 class Matrix(LinearOperator):
@@ -124,8 +126,26 @@ class Selection(LinearOperator):
         return self.rmatvec(weight[None])[0]
 
 
-def _each(matrix: Tensor, batch: Tensor) -> Tensor:
-    return matrix.expand(batch.shape[0], -1, -1).bmm(batch)
+def _along_axis(tiles: list[tuple[Any, Tensor]], x: Tensor) -> Tensor:
+    """A matrix, given as the tiles of `Separable`, times the middle axis of `x`."""
+    before, length, after = x.shape
+    if len(tiles) == 1 and tiles[0][1].shape[1] == length:  # there is nothing to pick out
+        entries = tiles[0][1]
+        return x.squeeze(2) @ entries.T if after == 1 else entries.expand(before, -1, -1).bmm(x)
+    lengths = [len(entries) for _, entries in tiles]
+    result = x.new_empty(before, sum(lengths), after)
+    if after == 1:
+        x = x.squeeze(2)
+        for (where, entries), out in zip(tiles, result.squeeze(2).split(lengths, 1)):
+            torch.mm(x[:, where], entries.T, out=out)
+    elif after >= _LONG:  # a product then writes straight into the result
+        for own, target in zip(x, result):
+            for (where, entries), out in zip(tiles, target.split(lengths)):
+                torch.mm(entries, own[where], out=out)
+    else:
+        for (where, entries), out in zip(tiles, result.split(lengths, 1)):
+            out.copy_(entries.expand(before, -1, -1).bmm(x[:, where]))
+    return result
 
 
 class Separable(LinearOperator):
@@ -146,9 +166,13 @@ class Separable(LinearOperator):
         """Each run of rows as the columns that it reads and its dense entries there."""
         tiles, step = [], self._TILE if factor.shape[0] > 2 * self._TILE else factor.shape[0]
         for start in range(0, factor.shape[0], step):
-            rows = factor if step == factor.shape[0] else factor[start : start + step]
-            used = np.unique(rows.indices) if rows.nnz else np.zeros(1, np.int64)
-            entries = to_dense(rows if len(used) == rows.shape[1] else rows[:, used]).to(dtype)
+            ends = factor.indptr[start : start + step + 1]
+            columns, values = factor.indices[ends[0] : ends[-1]], factor.data[ends[0] : ends[-1]]
+            used = np.unique(columns) if len(columns) else np.zeros(1, np.int64)
+            dense = np.zeros((len(ends) - 1, len(used)))
+            rows = np.arange(len(dense)).repeat(np.diff(ends))
+            np.add.at(dense, (rows, used.searchsorted(columns)), values)
+            entries = torch.from_numpy(dense).to(dtype)
             # Tails that underflow would send every product down the slow denormal path.
             entries[entries.abs() < torch.finfo(dtype).eps ** 2 * entries.abs().max()] = 0
             run = used[-1] - used[0] + 1 == len(used)
@@ -161,17 +185,12 @@ class Separable(LinearOperator):
         if key not in self._tiles:
             factors = [factor.T.tocsr() if adjoint else factor for factor in self.factors]
             self._tiles[key] = [self._tile(factor, x.dtype) for factor in factors]
-        batch, shape = len(x), self.output_shape if adjoint else self.input_shape
-        for axis, tiles in enumerate(self._tiles[key]):
-            x = x.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
-            if len(tiles) == 1 and tiles[0][1].shape[1] == shape[axis]:  # nothing to pick out
-                x = x.squeeze(2) @ tiles[0][1].T if x.shape[2] == 1 else _each(tiles[0][1], x)
-                continue
-            if x.shape[2] == 1:
-                parts = [x[:, where, 0] @ entries.T for where, entries in tiles]
-            else:
-                parts = [_each(entries, x[:, where]) for where, entries in tiles]
-            x = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+        batch, shape = len(x), list(self.output_shape if adjoint else self.input_shape)
+        axes = list(enumerate(self._tiles[key]))
+        # The last axis is the slowest to work along, so it is taken where the array is smallest.
+        for axis, tiles in axes[::-1] if self.shape[adjoint] > 2 * x.shape[1] else axes:
+            x = _along_axis(tiles, x.reshape(-1, shape[axis], math.prod(shape[axis + 1 :])))
+            shape[axis] = x.shape[1]
         return x.reshape(batch, self.shape[adjoint])
 
     def matvec(self, x: Tensor) -> Tensor:
@@ -201,4 +220,4 @@ class Separable(LinearOperator):
         return self._gram
 
     def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
-        return self._squares.rmatvec(weight.to(FLOAT)[None])[0]
+        return self._squares.rmatvec(weight[None])[0]

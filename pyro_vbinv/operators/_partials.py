@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,18 @@ from torch import Tensor
 from ._base import LinearOperator
 
 Index = tuple[int, ...]
+
+
+class _Link(NamedTuple):
+    """A difference on the flattened grid, as that of its `parent` over `step` entries.
+
+    It has `length` entries, and the row of the first belongs to the pixel `first`.
+    """
+
+    parent: Index
+    step: int
+    length: int
+    first: int
 
 
 def multi_indices(grid: Sequence[int], order: int) -> list[tuple[int, ...]]:
@@ -59,76 +71,103 @@ class Partials(LinearOperator):
             taps.append((window(steps), weight * math.sqrt(multiplicity(index))))
         return window([k // 2 for k in index]), taps
 
-    def present(self) -> Tensor:
-        """Which rows are not zero, (bands, *grid)."""
-        present = torch.zeros(len(self.bands), *self.grid, dtype=torch.bool)
-        for band, (place, _) in zip(present, self._stencils):
-            band[place] = True
-        return present
+    def clear_absent(self, values: Tensor) -> Tensor:
+        """Set the values of the rows that are zero to zero, in place, and return `values`."""
+        bands = values.view(-1, *self.output_shape)
+        for edge in self._edges:
+            bands[edge] = 0
+        return values
+
+    @cached_property
+    def _edges(self) -> list[Any]:
+        """The slabs of a batch of outputs whose stencils would leave the grid."""
+        edges = []
+        for band, index in enumerate(self.bands):
+            for axis, (order, size) in enumerate(zip(index, self.grid)):
+                ends = [slice(order // 2), slice(size - order + order // 2, size)]
+                lead = (slice(None), band, *[slice(None)] * (axis + 1))
+                edges += [(*lead, end) for end in ends if range(size)[end]]
+        return edges
 
     def _mixed(self, x: Tensor, mix: Tensor) -> Tensor:
         x = x.reshape(len(x), len(mix), -1)
         return (x if self._plain else mix.to(x.dtype) @ x).unflatten(2, self.grid)
 
     def matvec(self, x: Tensor) -> Tensor:
-        x, rows = self._mixed(x, self.mix), x.new_zeros(len(x), *self.output_shape)
-        for band, (place, taps) in zip(rows.unbind(1), self._stencils):
-            for read, weight in taps:
-                band[place].add_(x[read], alpha=weight)
-        return rows.flatten(1)
-
-    def _spread(self, y: Tensor, power: int) -> Tensor:
-        x = y.new_zeros(len(y), *self.input_shape)
-        for band, (place, taps) in zip(y.unflatten(1, self.output_shape).unbind(1), self._stencils):
-            for read, weight in taps:
-                x[read].add_(band[place], alpha=weight**power)
-        return self._mixed(x, self.mix.T**power).flatten(1)
+        rows = x.new_empty(len(x), len(self.bands), len(self.mix), math.prod(self.grid))
+        differences = self._differences(x)
+        for index, band in zip(self.bands, rows.unbind(1)):
+            first, own = self._chain[index].first, differences[index]
+            scale = math.sqrt(multiplicity(index))
+            torch.mul(own, scale, out=band[..., first : first + own.shape[2]])
+        return self.clear_absent(rows).flatten(1)
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        return self._spread(y, 1)
+        rows = self.clear_absent(y.clone(memory_format=torch.contiguous_format))
+        rows = rows.view(len(y), len(self.bands), len(self.mix), -1)
+        return self._summed(self._aligned(rows.unbind(1), 0.5))
 
     def _weighted_gram(self, weight: Tensor) -> Callable[[Tensor], Tensor]:
-        """x -> Aᵀ diag(weight) A x, in half the passes of `matvec` and `rmatvec`.
+        """x -> Aᵀ diag(weight) A x, in half the passes of `matvec` and `rmatvec`."""
+        weight = self.clear_absent(weight.clone(memory_format=torch.contiguous_format))
+        weights = self._aligned(weight.view(len(self.bands), len(self.mix), -1).unbind(), 1)
 
-        Each band is one subtraction of a lower one, along the flattened grid. Differences that
-        wrap around an edge get no weight.
-        """
-        weights, size = {}, math.prod(self.grid)
-        for index, (place, taps), band in zip(
-            self.bands, self._stencils, weight.reshape(self.output_shape)
-        ):
-            own = torch.zeros_like(band)
-            own[taps[0][0]] = band[place] * multiplicity(index)
-            weights[index] = own.flatten(1)[:, : size - self._chain[index][2]]
-        return partial(self._chained, weights)
+        def times(x: Tensor) -> Tensor:
+            differences = self._differences(x)
+            return self._summed({i: differences[i].mul_(own) for i, own in weights.items()})
+
+        return times
 
     @cached_property
-    def _chain(self) -> dict[Index, tuple[Index, int, int]]:
-        """Lowest order first: each band's parent, its step from that, and its whole reach."""
+    def _chain(self) -> dict[Index, _Link]:
+        """How each difference comes from a lower one, lowest order first."""
         strides = [math.prod(self.grid[axis + 1 :]) for axis in range(len(self.grid))]
         chain = {}
         for index in self.bands:
             while any(index):
                 axis = next(axis for axis, count in enumerate(index) if count)
                 parent = (*index[:axis], index[axis] - 1, *index[axis + 1 :])
-                chain[index] = parent, strides[axis], int(np.dot(index, strides))
+                length = math.prod(self.grid) - int(np.dot(index, strides))
+                first = int(np.dot([count // 2 for count in index], strides))
+                chain[index] = _Link(parent, strides[axis], length, first)
                 index = parent
         return dict(sorted(chain.items(), key=lambda item: sum(item[0])))
 
-    def _chained(self, weights: dict[Index, Tensor], x: Tensor) -> Tensor:
-        root = (0,) * len(self.grid)
-        bands = {root: self._mixed(x, self.mix).flatten(2)}
-        for index, (parent, step, _) in self._chain.items():
-            bands[index] = bands[parent][..., step:] - bands[parent][..., :-step]
-        for index, band in bands.items():
-            bands[index] = band.mul_(weights[index]) if index in weights else torch.zeros_like(band)
-        for index, (parent, step, _) in reversed(self._chain.items()):
-            bands[parent][..., step:].add_(bands[index])
-            bands[parent][..., :-step].sub_(bands[index])
-        return self._mixed(bands[root], self.mix.T).flatten(1)
+    def _differences(self, x: Tensor) -> dict[Index, Tensor]:
+        """Each is one subtraction along the flattened grid, so some wrap around an edge."""
+        found = {(0,) * len(self.grid): self._mixed(x, self.mix).flatten(2)}
+        for index, link in self._chain.items():
+            parent = found[link.parent]
+            found[index] = parent[..., link.step :] - parent[..., : -link.step]
+        return found
+
+    def _aligned(self, bands: Sequence[Tensor], power: float) -> dict[Index, Tensor]:
+        """The bands as `_differences` lays them out, times a power of their multiplicity."""
+        aligned = {}
+        for index, band in zip(self.bands, bands):
+            link = self._chain[index]
+            aligned[index] = band.narrow(-1, link.first, link.length)
+            if multiplicity(index) > 1:
+                aligned[index].mul_(multiplicity(index) ** power)
+        return aligned
+
+    def _summed(self, values: dict[Index, Tensor]) -> Tensor:
+        """The adjoint of `_differences`. It overwrites `values`."""
+        for index, link in reversed(self._chain.items()):
+            own = values.pop(index)
+            if link.parent not in values:
+                values[link.parent] = own.new_zeros(*own.shape[:2], link.length + link.step)
+            values[link.parent][..., link.step :].add_(own)
+            values[link.parent][..., : -link.step].sub_(own)
+        return self._mixed(values[(0,) * len(self.grid)], self.mix.T).flatten(1)
 
     def weighted_gram_diagonal(self, weight: Tensor) -> Tensor:
-        return self._spread(weight[None], 2)[0]
+        diagonal = weight.new_zeros(self.input_shape)
+        for band, (place, taps) in zip(weight.reshape(self.output_shape), self._stencils):
+            own = band[place]
+            for read, tap in taps:
+                diagonal[read].add_(own, alpha=tap**2)
+        return self._mixed(diagonal[None], self.mix.T**2).flatten()
 
     def explicit_matrix(self) -> Any:
         size = math.prod(self.grid)

@@ -15,6 +15,7 @@ from ..distributions import Bounds
 from ..engine import FactorGraph, Outcome, State
 from ..fragments import Bell, Marginal, Moments, Point, Product
 from ..operators import FLOAT, Identity, Selection
+from ..solvers import in_progress
 from ..tracing import Linear, widen
 from ._copula import Copula
 from ._elementwise import Elementwise, as_distribution
@@ -123,7 +124,7 @@ class Approximation(Fitted):
     def row_draws(self, rows: Linear, count: int) -> Tensor:
         """Repeatable draws of the rows: `count` of them, or for a large block at least 400."""
         with seeded():
-            starts = range(0, draws_for(self, count), 200)
+            starts = in_progress(range(0, draws_for(self, count), 200))
             return torch.cat([self.image(rows, self.draw(200)) for _ in starts])
 
     def is_gaussian(self, rows: Linear) -> bool:

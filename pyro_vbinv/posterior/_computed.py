@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..fragments import Marginal, Point
 from ..operators import FLOAT, ordinary_tensors
+from ..solvers import in_progress
 from ..tracing import Symbolic, Tape, batched, plain, sites_in, widen
 from ._approximation import Approximation
 from ._fitted import draws_for, stand_in
@@ -70,7 +71,7 @@ class Computed(Mapping[str, Marginal]):
         if isinstance(q, Mixture):
             strata = q.strata(count)
         else:
-            strata = ((0, q.draw(200)) for _ in range(0, count, 200))
+            strata = ((0, q.draw(200)) for _ in in_progress(range(0, count, 200)))
         values = torch.cat([self.at(name, node, draws) for node, draws in strata])
         if values.isnan().any():
             raise ValueError(

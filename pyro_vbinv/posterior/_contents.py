@@ -69,6 +69,8 @@ def integrated(integral: Integral, notes: Sequence[str], converged: bool) -> Con
 def _record(fit: Fit, notes: Sequence[str]) -> Record:
     graph, measure = fit.graph, fit.nonlinearity
     covariances = [g.covariance for g in fit.q.gaussians.values() if g.covariance is not None]
+    if graph.is_spectral:  # a closer estimate of the log-determinant would cost as much as the fit
+        covariances = []
     drift = sum(float(c.running_log_det() - c.log_det()) / 2 for c in covariances)
     trace = [elbo + drift for elbo in fit.ascent.current.trace]
     main = max(graph.leading.values(), key=lambda block: block.size, default=None)

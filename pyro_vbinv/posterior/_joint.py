@@ -23,7 +23,7 @@ from ..distributions import (
 from ..engine import stacked
 from ..fragments import Moments
 from ..operators import FLOAT, Matrix, squared
-from ..solvers import Covariance, Solver
+from ..solvers import Covariance, Solver, in_progress
 from ..tracing import Linear
 
 _EXACT_ENTRIES = 4e7  # rows × unknowns up to which each row gets a solve of its own
@@ -110,13 +110,13 @@ class Joint:
         gaussian = self.truncated is None or self.transport is not None  # in its two moments
         if gaussian and len(rows) <= max(_DRAWS, _EXACT_ENTRIES / len(self.mean)):
             step = max(1, 2**22 // max(len(rows), len(self.mean)))
-            for chunk in torch.arange(len(rows)).split(step):
+            for chunk in in_progress(torch.arange(len(rows)).split(step)):
                 units = torch.zeros(len(chunk), len(rows), dtype=FLOAT)
                 units[range(len(chunk)), chunk] = 1
                 variance[chunk] = self.covariance.variance_along(operator.rmatvec(units))
         else:
             with seeded():
-                for _ in range(_DRAWS // 20):
+                for _ in in_progress(range(_DRAWS // 20)):
                     noise = (
                         self.covariance.sample(20)
                         if gaussian

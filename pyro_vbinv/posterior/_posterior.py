@@ -5,13 +5,15 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from ..engine import Fit, Integration, Start
 from ..operators import check_count
+from ..solvers import showing_progress
 from ..tracing import ModelCall
 from ._archive import from_bytes, read_archive, to_bytes, write_archive
 from ._contents import Contents, Record, integrated, snapshot
@@ -25,6 +27,19 @@ from ._prediction import Prediction, predict
 from ._storage import decode_posterior, encode_posterior
 from ._text import Text, table
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _with_progress(method: _Method) -> _Method:
+    """Let the solves of a `Posterior` method show a bar, unless its fit was told to show none."""
+
+    @wraps(method)
+    def shown(self: Posterior, *args: Any, **kwargs: Any) -> Any:
+        with showing_progress(method.__name__ if self._progress else None):
+            return method(self, *args, **kwargs)
+
+    return cast(_Method, shown)
+
 
 class Posterior:
     """The fitted q. It is a snapshot: later sweeps of the guide do not change it.
@@ -33,6 +48,8 @@ class Posterior:
     linear in the Gaussian ones. After `vb.fit` or an integration, the other deterministic sites are
     there too, summarised from draws. Results have the site's shape and the model's dtype.
     """
+
+    _progress = True  # whether long work shows a bar
 
     def __init__(
         self, q: Fitted, record: Record, checks: Mapping[str, LeaveOneOut] | None = None
@@ -49,7 +66,9 @@ class Posterior:
         )
 
     def __copy__(self) -> Posterior:
-        return type(self)(*contents(self))
+        twin = type(self)(*contents(self))
+        twin._progress = self._progress
+        return twin
 
     def __deepcopy__(self, memo: Any) -> Posterior:
         return self.__copy__()  # nothing changes what it holds
@@ -124,19 +143,23 @@ class Posterior:
     def __repr__(self) -> str:
         return f"Posterior(sites={self.sites}, elbo={self.elbo:.8g}, converged={self.converged})"
 
+    @_with_progress
     def mean(self, name: str) -> Tensor:
         """The mean. It is infinite where q is too heavy-tailed to have one."""
         return self._q.shaped(name, self._q.mean(name).expand(self._q.like[name].numel()))
 
+    @_with_progress
     def std(self, name: str) -> Tensor:
         """The marginal standard deviations."""
         return self._q.shaped(name, self._q.elements(name).stddev)
 
+    @_with_progress
     def std_error(self, name: str) -> Tensor:
         """The Monte Carlo standard error of `std` from the last pass; zero for exact solvers."""
         share = self._q.shaped(name, self._q.variance_error(name) / 2)
         return torch.where(share > 0, self.std(name) * share, 0.0)
 
+    @_with_progress
     def interval(self, name: str, mass: float = 0.95) -> tuple[Tensor, Tensor]:
         """The central credible interval of each element."""
         low, high = self._q.shaped(name, self._q.quantiles(name, levels(mass)))
@@ -154,6 +177,7 @@ class Posterior:
             )
         return found[name].to(next(iter(self._q.like.values())), copy=True)
 
+    @_with_progress
     def sample(self, n: int, sites: Iterable[str] | None = None) -> dict[str, Tensor]:
         """`n` joint draws, along a new first dimension.
 
@@ -167,6 +191,7 @@ class Posterior:
             sites = [*self._q.sampled, *sorted(self._q.drawn)]
         return draw_sites(self._q, n, [sites] if isinstance(sites, str) else list(sites))
 
+    @_with_progress
     def linear(self, name: str | Mapping[str, Any], weights: Any = None) -> Functional:
         """A linear functional of Gaussian or deterministic sites, with the full covariance.
 
@@ -177,6 +202,7 @@ class Posterior:
         """
         return functional(self._q, {name: weights} if isinstance(name, str) else name)
 
+    @_with_progress
     def predict(
         self, model: Callable[..., Any], *args: Any, **kwargs: Any
     ) -> dict[str, Prediction]:
@@ -187,6 +213,7 @@ class Posterior:
         """
         return predict(self._q, ModelCall(model, args, kwargs))
 
+    @_with_progress
     def leave_one_out(self, name: str | None = None) -> LeaveOneOut:
         """Leverages, leave-one-out residuals, the predictive score and each datum's influence.
 
@@ -210,6 +237,7 @@ class Posterior:
             next(iter(self._q.like.values()))
         )
 
+    @_with_progress
     def summary(self, mass: float = 0.95) -> str:
         """Print and return a table of the sites; for a large site, the range over its elements."""
         rows = [("site", "mean", "std", *(f"{100 * level:g}%" for level in levels(mass)))]
@@ -244,6 +272,7 @@ class Posterior:
             )
         return f"{state} after {self.num_iterations} sweeps; {bound}; solver {self.solver}"
 
+    @_with_progress
     def to_arviz(self, draws: int = 1000) -> Any:
         """Draws as one chain: an `InferenceData` for ArviZ 0.23, a `DataTree` for 1.x.
 
@@ -256,6 +285,7 @@ class Posterior:
             return arviz.from_dict(posterior=chain)
         return arviz.from_dict({"posterior": chain})
 
+    @_with_progress
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned file without pickle. An existing file is replaced atomically."""
         write_archive(path, "posterior", encode_posterior(contents(self)))
@@ -266,18 +296,23 @@ class Posterior:
         return cls(*read_archive(path, "posterior", decode_posterior))
 
 
-def posterior_of(fit: Fit | Integration, notes: Sequence[str], choice: str = "") -> Posterior:
-    """It keeps the warnings `notes`.
+def posterior_of(
+    fit: Fit | Integration, notes: Sequence[str], choice: str = "", progress: bool = True
+) -> Posterior:
+    """It keeps the warnings `notes`, and shows the `progress` of its long work if asked to.
 
     `vb.fit` passes its `choice` in words, and gets a plain fit's nonlinear sites too.
     """
-    if isinstance(fit, Fit):
-        q, record, checks = snapshot(fit, notes, computed=bool(choice))
-    else:
-        assert fit.result is not None
-        q, record, checks = integrated(fit.result, notes, fit.converged)
+    with showing_progress("error bars" if progress else None):
+        if isinstance(fit, Fit):
+            q, record, checks = snapshot(fit, notes, computed=bool(choice))
+        else:
+            assert fit.result is not None
+            q, record, checks = integrated(fit.result, notes, fit.converged)
     record = replace(record, remarks=[choice, *record.remarks]) if choice else record
-    return Posterior(q, record, checks)
+    posterior = Posterior(q, record, checks)
+    posterior._progress = progress
+    return posterior
 
 
 def contents(posterior: Posterior) -> Contents:

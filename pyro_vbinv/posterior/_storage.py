@@ -18,10 +18,12 @@ from ..solvers import (
     Covariance,
     Dormant,
     Dormitory,
+    Iterative,
     Plan,
     Rows,
     SingularError,
     Solver,
+    Spectral,
     System,
     Thinned,
     plan_for,
@@ -90,6 +92,8 @@ _SOLVERS = {**SOLVERS, "thinned": Thinned}
 
 def _encode_solver(solver: Solver | None) -> list[Any]:
     """A user's own solver may not be there when the file is opened."""
+    if isinstance(solver, Spectral):  # the variances are saved, so only its solves are still needed
+        solver = Iterative()
     kind = next((name for name, known in _SOLVERS.items() if type(solver) is known), None)
     return ["auto", {}] if solver is None or kind is None else [kind, asdict(solver)]
 

@@ -13,13 +13,18 @@ from ._finish import exact_finish, exact_price, widened
 from ._group import Group, WorldGroup
 from ._iterative import Iterative
 from ._low_rank import LowRank
-from ._memory import budget, require, return_freed_blocks
+from ._memory import budget, keeping_freed_blocks, require, return_freed_blocks
 from ._merged import images, is_fragmented, pull
 from ._preconditioner import Preconditioner, stencil_spectrum
-from ._probing import Exhausted, ProbingPlan, limited
+from ._probing import Exhausted, ProbingPlan, has_local_scales, limited
+from ._progress import in_progress, showing_progress
 from ._shifted import Shifted
+from ._solves import solve_failure
 from ._sparse import Sparse
+from ._spectral import FormulaCovariance, Spectral, suits_spectrum, uses_formula
 from ._thinned import Thinned
+from ._threads import SMALL_SIZE, one_thread
+from ._warnings import FitWarning, warn
 
 __all__ = [
     "Cost",

@@ -9,10 +9,10 @@ from ._dense import Dense
 from ._diagonal import Diagonal
 from ._dual import Dual
 from ._iterative import Iterative
-from ._layered import Layers
 from ._low_rank import LowRank
 from ._memory import TooLargeError, budget, require
 from ._merged import MergedPlan, Merger, is_fragmented
+from ._probing import has_local_scales
 from ._sparse import Sparse, SparsePlan
 
 SOLVERS = {kind.name: kind for kind in (Dense, Dual, Sparse, LowRank, Diagonal, Iterative)}
@@ -68,7 +68,7 @@ def choose(system: System, solver: Solver | None) -> Choice:
         return _for_tangents(system)
     # Work in proportion to the data is unavoidable, and no reason to give up exactness.
     rows = float(system.group.gather(sum(r.operator.shape[0] for r in system.rows)).max())
-    allowed = max(SWEEP_FLOPS if Layers.position(system) is None else _LAYERED_FLOPS, 2e4 * rows)
+    allowed = max(_LAYERED_FLOPS if has_local_scales(system) else SWEEP_FLOPS, 2e4 * rows)
     exact, table = cheapest_exact(system, allowed)
     reason = f"no exact solver fits in time and memory (flops: {table})"
     return exact or choose(system, Iterative())._replace(reason=reason)

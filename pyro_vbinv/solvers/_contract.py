@@ -17,7 +17,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..operators import FLOAT, LinearOperator, to_dense, weighted_gram
+from ..operators import FLOAT, LinearOperator, Product, to_dense, weighted_gram
 from ._cg import Action, conjugate_gradients
 from ._group import Group
 
@@ -64,7 +64,13 @@ class Rows:
 
     def _weighted_gram(self, weight: Tensor) -> Action:
         """x -> Aᵀ diag(weight) A x."""
-        if (gram := self.gram) is None:
+        gram = self.gram
+        # A gram that is a mere product has no shortcut, while the operator itself may have one.
+        if (
+            gram is None
+            or isinstance(getattr(gram, "inner", None), Product)
+            or isinstance(gram, Product)
+        ):
             return weighted_gram(self.operator, weight)
         return lambda x: gram.matvec(x) * weight[0]
 

@@ -13,6 +13,7 @@ from ._contract import Covariance, System
 from ._iterative import IterativeCovariance
 from ._memory import budget
 from ._merged import is_fragmented
+from ._probing import has_local_scales
 from ._thinned import Thinned, ThinnedCovariance, tails
 
 _WORTH = 1.2e9  # operations in an exact sweep, from which cheap ones save time
@@ -47,7 +48,7 @@ def exact_finish(cheap: Covariance, variances: Sequence[Tensor], tol: float) -> 
         thinned = Thinned(reach=max(reach, 1))
     always = _ALWAYS * min(_MODEST / system.size, 1) ** 4
     allowed = min(max(always, onward / _EXACT_SWEEPS), SWEEP_FLOPS)
-    allowed /= _LOCAL_SCALES if cheap.plan.layers else 1
+    allowed /= _LOCAL_SCALES if has_local_scales(system) else 1
     return cheapest_exact(system, allowed, thinned)[0]
 
 

@@ -18,12 +18,10 @@ from ..operators import FLOAT, check_count, fixed_noise
 from ._cg import Solution, conjugate_gradients, lanczos_log
 from ._contract import Cost, Covariance, Plan, Solver, System
 from ._lattice import Lattices, row_products
-from ._memory import return_freed_blocks
 from ._probing import Counts, ProbingPlan
 from ._solves import Solves
 
 _COARSE_LATTICES = 8
-_HEAVY = 2**22  # rows, from which the holes in the heap would grow to a gigabyte
 _TRIAL_EVERY = 4  # sweeps, since correlations lengthen as the weights change
 
 
@@ -57,8 +55,7 @@ class Iterative(Solver):
 
 class IterativePlan(ProbingPlan):
     def factor(self, weights: Sequence[Tensor]) -> Covariance:
-        if sum(map(len, weights)) > _HEAVY:
-            return_freed_blocks()
+        self.tidy_heap()
         return IterativeCovariance(self, weights)
 
 
@@ -82,8 +79,8 @@ class IterativeCovariance(Solves):
     ) -> Iterator[tuple[list[Tensor], Tensor, Tensor]]:
         """Chunks of (ε, Σ Aᵀ √w ε, s), for Q / unit."""
         plan = self.plan
-        for first in range(0, count, plan.chunk):
-            probes = range(first, min(first + plan.chunk, count))
+        for batch in self._batches(count, "draws"):
+            first, probes = batch.start, range(batch.start, batch.stop)
             signs = [plan.signs(i, probes) for i in range(len(self.weights))]
             b = self._perturbation(signs)
             if keep or plan.progress.lattices is None:
@@ -180,20 +177,20 @@ class IterativeCovariance(Solves):
 
     def _krylov(self, b: Tensor) -> Solution:
         """CG under the preconditioner whose determinant is known."""
-        if not self.layered:
+        if self.plan.local is None:
             return self._cg(b, 1e-2)
-        # That is then the poorer one. The quadrature settles long before so slow a solve would.
+        # It is the poorer one here, but the quadrature settles long before the solve would.
         times = self.system.precision(self.single)
-        return conjugate_gradients(times, self.preconditioner, b, 1e-2, max_iter=60)
+        return conjugate_gradients(times, self.circulant, b, 1e-2, max_iter=60)
 
     def _lanczos(self, count: int) -> Tensor:
         """log det P + tr log(P⁻¹Q), the trace by stochastic Lanczos quadrature."""
         logs = [
-            lanczos_log(self._krylov(self.preconditioner.root(signs).float()))
+            lanczos_log(self._krylov(self.circulant.root(signs).float()))
             for signs in fixed_noise(count, self.size).sign().split(self.plan.chunk)
         ]
         trace = self.size * (torch.cat(logs).mean() + math.log(self.unit))
-        return self.preconditioner.log_det() + trace
+        return self.circulant.log_det() + trace
 
     def running_log_det(self) -> Tensor:
         return self._tracked
@@ -224,7 +221,9 @@ class IterativeCovariance(Solves):
         """
         exact = all(rows.operator.has_exact_diagonal for rows in self.system.rows)
         exact = bool(self.system.group.gather(exact).all())
-        count = self.plan.options.final_probes * self.plan.boost * (1 if exact else 2)
+        tolerance = self._fine_tolerance()
+        boost = 1 if self.laborious else self.plan.boost
+        count = self.plan.options.final_probes * boost * (1 if exact else 2)
         known = (self.unit / self.diagonal).float() * exact
         second, fourth = torch.zeros(2, self.size, dtype=FLOAT)
         sums = {
@@ -232,7 +231,7 @@ class IterativeCovariance(Solves):
             for i, rows in enumerate(self.system.rows)
             if rows.data
         }
-        for signs, b, s in self._probes(count, self._fine_tolerance(), keep=False):
+        for signs, b, s in self._probes(count, tolerance, keep=False):
             for i, (squares, norms) in sums.items():
                 z = self.system.rows[i].operator.matvec(s)
                 fitted = z * self._roots[i]
@@ -247,7 +246,9 @@ class IterativeCovariance(Solves):
         return (known + second) / self.unit, error / self.unit, data
 
     def data_variances(self, which: int) -> Tensor:
-        return self._marginals[2][which]
+        variances = self._marginals[2][which]
+        self._warn_of_failure()
+        return variances
 
     @cached_property
     def _spread(self) -> tuple[Tensor, Tensor]:
@@ -267,9 +268,11 @@ class IterativeCovariance(Solves):
             lattices = Lattices(self.system, max(count, 2))
             leak = lattices.leak(fine, self._scale)
             if leak.typical <= goal and leak.greatest <= 8 * goal:
-                chunks = lattices.chunks(self.plan.chunk)
-                parts = ((z * solve(z * self._scale)).sum(0) for _, z in chunks)
-                variance = sum(parts, torch.zeros(self.size, dtype=FLOAT)) / self._scale / self.unit
+                variance = torch.zeros(self.size, dtype=FLOAT)
+                for batch in self._batches(lattices.count, "probes"):
+                    z = lattices.probes(batch.start, batch.stop)
+                    variance += (z * solve(z * self._scale)).sum(0)
+                variance = variance / self._scale / self.unit
                 if variance.min() > 0:
                     left = lattices.solver_error(solve, fine, self._scale)
                     return variance, variance * math.hypot(leak.typical, left)
@@ -278,7 +281,9 @@ class IterativeCovariance(Solves):
         return self._marginals[:2]
 
     def variance(self) -> Tensor:
-        return self._spread[0]
+        variance = self._spread[0]
+        self._warn_of_failure()
+        return variance
 
     def variance_error(self) -> Tensor:
         return self._spread[1]

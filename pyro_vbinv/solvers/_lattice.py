@@ -65,16 +65,17 @@ class Lattices:
             total = sum(p * step for p, step in zip(places, _steps(system.grid, count)))
             self.colour = torch.from_numpy(np.ravel(total % count).astype(np.int32))
 
-    def _probes(self, first: int, stop: int) -> Tensor:
+    def probes(self, first: int, stop: int) -> Tensor:
+        """Those of the colours from `first` up to `stop`."""
         colours = torch.arange(first, min(stop, self.count), dtype=torch.int32)
         return self.signs * (self.colour == colours[:, None])
 
     def chunks(self, length: int) -> Iterator[tuple[int, Tensor]]:
         """The probes, a few at a time, with the number of the first."""
-        return ((at, self._probes(at, at + length)) for at in range(0, self.count, length))
+        return ((at, self.probes(at, at + length)) for at in range(0, self.count, length))
 
     def _witnesses(self) -> Tensor:
-        return self._probes(0, math.ceil(_WITNESSES * self.count / self.system.size))
+        return self.probes(0, math.ceil(_WITNESSES * self.count / self.system.size))
 
     def solver_error(self, rough: Action, fine: Action, scale: Tensor) -> float:
         """The typical relative error that solving roughly adds to a variance."""

@@ -1,149 +1,111 @@
-"""A preconditioner for differences whose weights span decades. See guides/images.md.
+"""A preconditioner for weights that span decades across a grid. See guides/spectral.md.
 
 One circulant cannot suit both the places where the prior rules and those where the data do. So
-there is one for each of a few strengths of the prior, and each pixel is shared between the two
-nearest its own: P⁻¹ = Σ Φ C⁻¹ Φ, with diagonal Φ.
+there is one for each of a few ratios of the two, and a partition of unity shares each pixel
+between the two nearest its own: P⁻¹ = Σ Φ C⁻¹ Φ, with diagonal Φ.
+
+No circulant knows the shape of a blur's margin or of a mask's holes, whose broad modes would take
+most of CG's steps. An additive multilevel term (Bramble, Pasciak and Xu, 1990) supplies those.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators import FLOAT, LinearOperator, Partials, fast_length
-from ._contract import System
-from ._preconditioner import definite_spectrum, spectral_mean
-from ._unseen import Unseen
+from ._stationary import Densities, some_of
 
-_SPAN = math.log(1000)  # the most by which neighbouring layers' strengths differ
-_WIDTH = 2.5  # pixels, over which the strengths are smoothed
-
-
-class Layers:
-    """What depends on the rows alone. Set `index` of the system holds the differences."""
-
-    def __init__(self, system: System, index: int) -> None:
-        differences = system.rows[index].operator
-        assert isinstance(differences, Partials)
-        self.system, self.index, self.differences = system, index, differences
-        self.grid, self.shape = differences.grid, differences.input_shape
-        self.axes = tuple(range(-len(self.grid), 0))
-        self.torus = [fast_length(size) for size in self.grid]
-        # The prior treats these combinations of the channels apart, and so may the FFTs.
-        self.basis = torch.linalg.qr(differences.mix.T).Q.T.contiguous()
-        self.spectra = {
-            i: self.spectrum(rows.operator, 1.0) for i, rows in enumerate(system.rows) if i != index
-        }
-        self._unseen: Unseen | None = None
-
-    def unseen(self, weights: Sequence[Tensor]) -> Unseen:
-        """Found from the first weights, since a mask does not change."""
-        if self._unseen is None:
-            self._unseen = Unseen(self.system, self.index, weights)
-        return self._unseen
-
-    @staticmethod
-    def position(system: System) -> int | None:
-        """Which set of rows holds such differences, if any does."""
-        return next(
-            (i for i, r in enumerate(system.rows) if isinstance(r.operator, Partials)), None
-        )
-
-    def spectrum(self, operator: LinearOperator, weight: Tensor | float) -> Tensor:
-        """Of Aᵀ diag(weight) A at the central pixel, for each combination; its mean is one."""
-        centre, count = [size // 2 for size in self.grid], len(self.basis)
-        impulses = torch.zeros(count, *self.shape, dtype=FLOAT)
-        impulses.flatten(2)[..., np.ravel_multi_index(centre, self.grid)] = self.basis
-        images = operator.rmatvec(operator.matvec(impulses.flatten(1)) * weight)
-        stencils = torch.einsum("kc,kcp->kp", self.basis, images.reshape(count, count, -1))
-        spectra = torch.stack(
-            [definite_spectrum(stencil.reshape(self.grid), self.torus) for stencil in stencils]
-        )
-        mean = self.mean(spectra)
-        return spectra / mean if mean > 0 else torch.ones_like(spectra)
-
-    def smoothed(self, strength: Tensor) -> Tensor:
-        """A sharp change would carry frequencies that a blur removes into those that it passes."""
-        from scipy.ndimage import gaussian_filter
-
-        logs = strength.clamp(min=1e-300).log().reshape(self.shape).numpy()
-        widths = [0, *[_WIDTH] * len(self.grid)]
-        return torch.from_numpy(gaussian_filter(logs, widths, truncate=2.5)).flatten().exp_()
-
-    def mean(self, spectrum: Tensor) -> Tensor:
-        return spectral_mean(spectrum, self.torus)
+_SPAN = math.log(1e4)  # the most by which neighbouring layers' ratios differ
+# The shares of the cells beyond the first layer and beyond the last. A few bright sources on an
+# empty sky need a layer of their own, while the multilevel term serves a blur's margin.
+_OUTLIERS = 0.01, 0.12
+_FAINT = 0.02  # of the data's typical density: the least that a layer is made for
 
 
 class Layered:
-    """Approximates the inverse of Q over `unit`, given each set's share of its diagonal."""
+    """Approximates the inverse of the precision that has these densities, in float32."""
 
-    def __init__(
-        self, layers: Layers, weights: Sequence[Tensor], diagonals: Sequence[Tensor], unit: float
-    ) -> None:
-        self.layers, system, weight = layers, layers.system, weights[layers.index]
-        own, diagonals = layers.smoothed(diagonals[layers.index]), list(diagonals)
-        diagonals[layers.index] = torch.zeros_like(own)
-        rest = system.total(diagonals)
-        self.direct = layers.unseen(weights).direct(weights, rest, unit)
-        typical = _geometric_means(weight.reshape(*layers.differences.output_shape[:2], -1))
-        prior = layers.spectrum(layers.differences, typical.flatten())
-        # Walls press on a few pixels with huge weights, which must not rule the average.
-        levels = [d.mean() if r.data else d.median() for r, d in zip(system.rows, diagonals)]
-        data = system.total(
-            [level * layers.spectra.get(i, prior) for i, level in enumerate(levels)]
-        )
-        data_shape = data / layers.mean(data).clamp(min=1e-300)
-        self.terms: dict[torch.dtype, list[tuple[Tensor, Tensor]]] = {FLOAT: []}
-        for strength, share in partition(own.log()):
-            total = data + strength * prior
-            gain = total.clamp(min=1e-9 * float(total.max())).reciprocal()
-            # How much stiffer the pixel is than the layer, over the frequencies that it passes.
-            excess = layers.mean(gain * data_shape) * rest + layers.mean(gain * prior) * own
-            self.terms[FLOAT].append(((share / excess).sqrt(), gain.to(torch.complex128)))
-        self.terms[torch.float32] = [
-            (s.float(), g.to(torch.complex64)) for s, g in self.terms[FLOAT]
-        ]
+    def __init__(self, densities: Densities) -> None:
+        self._local = local = densities.local
+        self._layout = local.layout
+        logs = densities.with_data_floor(densities.coarse, _FAINT).clamp_(min=1e-30).log_()
+        logs = local.layout.coarser.smoothed(logs)
+        diagonals = logs.exp() * local.diagonals[..., None]
+        prior = diagonals[local.is_prior].sum(0).clamp_(min=1e-30)
+        data = diagonals[~local.is_prior].sum(0).clamp_(min=1e-30)
+        shares = _partition(prior.log_() - data.log_()).add_(1e-12)  # (channels, layers, cells)
+        typical = (shares @ logs.permute(1, 2, 0)).div_(shares.sum(2, keepdim=True)).exp_()
+        self._gains = self._circulants(typical)
+        self._scales = self._partition_scales(densities, typical, shares)
+        self._multilevel = _multilevel_gains(densities)
 
-    def _filter(self, x: Tensor, gain: Tensor) -> Tensor:
-        layers, basis = self.layers, self.layers.basis.to(x.dtype)
-        x = x.reshape(len(x), len(basis), -1)
-        x = (basis @ x if len(basis) > 1 else x).unflatten(2, layers.grid)
-        spectrum = torch.fft.rfftn(x, layers.torus, layers.axes).mul_(gain)
-        x = torch.fft.irfftn(spectrum, layers.torus, layers.axes)
-        x = x[tuple(map(slice, (len(x), *layers.shape)))].flatten(2)
-        return (basis.T @ x if len(basis) > 1 else x).flatten(1)
+    def _circulants(self, typical: Tensor) -> Tensor:
+        """The gain of each C⁻¹, from the layers' densities, (channels, layers, bands)."""
+        local = self._local
+        spectra = typical @ local.spectra.flatten(2).transpose(0, 1)
+        # The sample leaves out the constant, which a prior on differences does not see.
+        least = (typical @ local.sample.gains.mT).amin(2, keepdim=True).clamp_(min=1e-30)
+        gains = spectra.clamp_(min=least).reciprocal_().to(torch.complex64)
+        return gains.unflatten(2, local.spectra.shape[2:])
+
+    def _partition_scales(self, densities: Densities, typical: Tensor, shares: Tensor) -> Tensor:
+        """Each Φ: the root of a pixel's share in a layer, over how much stiffer than that it is.
+
+        The stiffness is a sum over the sets of rows. Each adds its share of the layer's precision,
+        times the pixel's part of its diagonal over the layer's.
+        """
+        local, sample = self._local, self._local.sample
+        inverse = (typical @ sample.gains.mT).clamp_(min=1e-30).reciprocal_()
+        leverages = (typical * ((inverse * sample.shares) @ sample.gains)).split(local.counts, 2)
+        diagonals = (typical * local.diagonals.T[:, None]).split(local.counts, 2)
+        factors = [a.sum(2) / b.sum(2).clamp_(min=1e-30) for a, b in zip(leverages, diagonals)]
+        stiffness = torch.stack(factors, 2) @ torch.stack(densities.diagonals, 1)
+        scales = self._layout.interpolated(shares).div_(stiffness.clamp_(min=1e-20)).sqrt_()
+        return scales.unflatten(2, self._layout.shape)
 
     def __call__(self, residual: Tensor) -> Tensor:
         """P⁻¹ times each vector."""
-        total = residual.new_zeros(residual.shape)
-        for scale, gain in self.terms[residual.dtype]:
-            total.addcmul_(self._filter(residual * scale, gain), scale)
-        if self.direct is not None:
-            self.direct.add_to(total, residual)
-        return total
+        layout = self._layout
+        axes = tuple(range(-len(layout.shape), 0))
+        fields = residual.float().reshape(len(residual), layout.channels, -1)
+        fields = layout.to_combinations(fields, 1)
+        total = layout.pyramid.filtered(fields, self._multilevel)
+        padded = fields.new_empty(len(fields), *self._scales.shape[:2], *layout.torus)
+        for axis, size in zip(axes, layout.shape):
+            padded.narrow(axis, size, padded.shape[axis] - size).zero_()
+        inside: Any = (..., *map(slice, layout.shape))
+        torch.mul(fields.unflatten(2, (1, *layout.shape)), self._scales, out=padded[inside])
+        spectra = torch.fft.rfftn(padded, dim=axes).mul_(self._gains)
+        filtered = torch.fft.irfftn(spectra, layout.torus, axes)[inside]
+        for layer, scale in zip(filtered.unbind(2), self._scales.unbind(1)):
+            total.view_as(layer).addcmul_(layer, scale)
+        return layout.to_channels(total, 1).flatten(1).to(residual.dtype)
 
 
-def _geometric_means(weight: Tensor) -> Tensor:
-    """Along the last axis, of the positive entries; in the same shape."""
-    logs = weight.log().nan_to_num_(0, 0, 0).sum(-1) / (weight > 0).sum(-1).clamp(min=1)
-    return logs.exp()[..., None].expand_as(weight)
+def _partition(logs: Tensor) -> Tensor:
+    """Each cell's share in each layer, by the log of its ratio. The shares add up to one."""
+    some = some_of(logs).sort(1).values
+    weakest, stiffest = (int(share * some.shape[1]) for share in _OUTLIERS)
+    low, high = some[:, weakest, None], some[:, -1 - stiffest, None]
+    span = float((high - low).max())
+    if not 1 < span < math.inf:
+        return torch.ones_like(logs)[:, None]
+    gaps = math.ceil(span / _SPAN)
+    place = ((logs - low) * (gaps / (high - low).clamp(min=1e-3))).clamp_(0, gaps)
+    distances = place[:, None] - torch.arange(gaps + 1)[:, None]
+    return distances.clamp_(-1, 1).mul_(math.pi / 2).cos_().square_()
 
 
-def partition(logs: Tensor) -> list[tuple[float, Tensor]]:
-    """Each layer's strength, and each pixel's share in it; the shares add up to one."""
-    low, high = (float(logs.kthvalue(1 + int(part * (len(logs) - 1)))[0]) for part in (0.12, 0.88))
-    if high - low < 1:
-        return [(math.exp((low + high) / 2), torch.ones_like(logs))]
-    gaps = math.ceil((high - low) / _SPAN)
-    place = (logs.clamp(low, high) - low) * (gaps / (high - low))
-    return [
-        (
-            math.exp(low + (high - low) * k / gaps),
-            torch.cos(math.pi / 2 * (place - k).clamp(-1, 1)).square(),
-        )
-        for k in range(gaps + 1)
-    ]
+def _multilevel_gains(densities: Densities) -> Tensor:
+    """For each function of the pyramid, the part of its inverse energy that the layers lack.
+
+    That is the inverse of its energy, less what it would be under typical data.
+    """
+    local = densities.local
+    means = local.layout.pyramid.means(densities.coarse)
+    own = (local.basis_energies * means).sum(0)
+    seen = (local.basis_energies * densities.with_data_floor(means, 1.0)).sum(0)
+    return (own.reciprocal_() - seen.reciprocal_()).nan_to_num_(0.0, 0.0, 0.0)

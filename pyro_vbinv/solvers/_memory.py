@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import ctypes
 import os
+import threading
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -56,13 +56,54 @@ def require(memory: float, solver: str) -> None:
         )
 
 
-def reuse_freed_blocks() -> None:
-    """Free one large block, of which no page is touched.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # the parameters of glibc's mallopt
+_KEEPING = {_MMAP_MAX: 0, _TRIM_THRESHOLD: 2**31 - 1}
+# Where glibc's own adjustment ends, once a program has freed a large array.
+_USUAL = {_MMAP_MAX: 2**16, _MMAP_THRESHOLD: 2**25, _TRIM_THRESHOLD: 2**26}
 
-    glibc keeps freed memory only up to twice the largest block that it has seen freed, of at most
-    32 MiB. Beyond that each temporary gets new pages, whose faults take a third of CG's time.
+
+class _Keepers:
+    """Counts the callers, in all threads, who are inside `keeping_freed_blocks`."""
+
+    count = 0
+    lock = threading.Lock()
+
+
+@cache
+def _glibc() -> Any:
+    """The C library, if it is glibc and the user has not tuned its allocator; else None."""
+    tuned = any(name.startswith(("MALLOC_MMAP", "MALLOC_TRIM")) for name in os.environ)
+    if tuned or "glibc.malloc" in os.environ.get("GLIBC_TUNABLES", ""):
+        return None
+    try:
+        library = ctypes.CDLL(None)
+    except (OSError, TypeError):
+        return None
+    return library if hasattr(library, "gnu_get_libc_version") else None
+
+
+@contextmanager
+def keeping_freed_blocks() -> Iterator[None]:
+    """Let the allocator reuse large temporaries inside the context, and free them at its end.
+
+    glibc otherwise maps new pages for each, whose faults take up to half the time of a large fit.
     """
-    np.empty(31 * 2**20, np.uint8)
+    if (library := _glibc()) is None:
+        yield
+        return
+    with _Keepers.lock:
+        _Keepers.count += 1
+        for parameter, value in _KEEPING.items():
+            library.mallopt(parameter, value)
+    try:
+        yield
+    finally:
+        with _Keepers.lock:
+            _Keepers.count -= 1
+            if not _Keepers.count:
+                for parameter, value in _USUAL.items():
+                    library.mallopt(parameter, value)
+                return_freed_blocks()
 
 
 def return_freed_blocks() -> None:

@@ -51,7 +51,7 @@ def is_stationary(system: System, spectra: Sequence[Tensor]) -> bool:
 
 
 class Preconditioner:
-    """Approximates Q / `unit`, whose entries are of order one and so safe in float32."""
+    """Approximates Q / `unit`."""
 
     def __init__(
         self,
@@ -59,8 +59,9 @@ class Preconditioner:
         weights: Sequence[Tensor],
         diagonal: Tensor,
         spectra: Sequence[Tensor] | None,
+        unit: float = 1.0,
     ) -> None:
-        self.grid, self.unit = system.grid, float(diagonal.log().mean().exp())
+        self.grid, self.unit = system.grid, unit
         self.scale, self.spectrum = (diagonal / self.unit).rsqrt(), None
         if spectra is not None:
             spectrum = system.total([s * typical(w) for s, w in zip(spectra, weights)])

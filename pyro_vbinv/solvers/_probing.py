@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,14 +15,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..operators import work_of
+from ..operators import Partials, work_of
 from ._contract import Plan, System
 from ._lattice import Lattices
-from ._layered import Layers
-from ._memory import reuse_freed_blocks
+from ._memory import keeping_freed_blocks, return_freed_blocks
 from ._preconditioner import is_stationary, stencil_spectrum
+from ._stationary import LocalSpectra
+from ._threads import SMALL_SIZE, one_thread
 
-_CHUNK = 2**19  # numbers in one batch of vectors, so that CG works in cache
+_HEAVY = 2**22  # rows, from which the holes in the heap would grow to a gigabyte
+_TIDY_EVERY = 3  # sweeps, since pages that are given back must be faulted in again
+_CHUNK = 2**18  # numbers in one batch of vectors, so that CG works in cache
 
 
 class Counts(NamedTuple):
@@ -54,7 +58,6 @@ class _Progress:
     probes: int
     starts: dict[int, Tensor] = field(default_factory=dict)  # of each chunk, its last solution
     previous: tuple[list[Tensor], list[Tensor], Tensor] | None = None
-    zoned: bool | None = None  # whether that preconditioner proved the cheaper
     lattices: Lattices | None = None  # while they serve better than draws
     colours: int = 0  # the fewest lattices, once refined
     sweeps: int = 0  # since the last refinement
@@ -62,27 +65,42 @@ class _Progress:
     allowance: float = math.inf  # the operations, overhead included, that solves may yet take
 
 
+def has_local_scales(system: System) -> bool:
+    """Whether some rows are an `ImageField`'s, whose weights take many sweeps to settle."""
+    return any(isinstance(rows.operator, Partials) for rows in system.rows)
+
+
 class ProbingPlan(Plan):
     monotone, signed, tolerance = False, False, 1e-3
 
-    def __init__(self, system: System, options: Counts) -> None:
+    def __init__(self, system: System, options: Counts, boosted: bool = True) -> None:
         super().__init__(system)
-        reuse_freed_blocks()
         # Probes are cheap on a small problem, which also has fewer rows to average over.
-        self.boost = min(16, max(1, 2**13 // system.size))
+        self.boost = min(16, max(1, 2**13 // system.size)) if boosted else 1
         self.options, self.progress = options, _Progress(options.probes * self.boost)
-        self._stencils = [stencil_spectrum(rows, system.grid) for rows in system.rows]
-        index = Layers.position(system)
-        self.layers = None if index is None else Layers(system, index)
-        stationary = not self.layers and is_stationary(system, self._stencils)
-        self.spectra = self._stencils if stationary else None
-        if self.layers:  # local weights follow the probes' noise, so finer changes mean nothing
+        if has_local_scales(system):  # they follow the probes' noise, so finer changes mean nothing
             self.tolerance = 5e-3
         self.chunk = max(1, _CHUNK // system.size)
-        self._bits: dict[tuple[int, int], Tensor] = {}
+        self._sweep_numbers = itertools.count()
+        self._bits: dict[int, tuple[int, Tensor]] = {}  # by set, the signs of the last eight probes
         # A row's signs depend on its number among all processes' rows, not on who holds it.
         counts = [system.group.gather(r.operator.shape[0] * r.data) for r in system.rows]
         self.first_rows = [int(count[: system.group.rank].sum()) for count in counts]
+
+    @cached_property
+    def _stencils(self) -> list[Tensor]:
+        return [stencil_spectrum(rows, self.system.grid) for rows in self.system.rows]
+
+    @cached_property
+    def spectra(self) -> list[Tensor] | None:
+        """Each set's spectrum at the central pixel, if circulants describe the rows at all."""
+        return self._stencils if is_stationary(self.system, self._stencils) else None
+
+    @cached_property
+    def local(self) -> LocalSpectra | None:
+        """The rows as bands on a grid, under local scales, which one circulant cannot follow."""
+        alone = self.system.group.size == 1
+        return LocalSpectra(self.system) if alone and has_local_scales(self.system) else None
 
     def renewed(self, system: System) -> Plan | None:
         """For the tangents of one fit, which goes on with its probes."""
@@ -90,32 +108,42 @@ class ProbingPlan(Plan):
             return None
         plan = copy.copy(self)
         plan.system = system
-        if self.layers is not None:
-            plan.layers = Layers(system, self.layers.index)
-        else:
-            pairs = zip(system.rows, self.system.rows, self._stencils)
-            spectra = [
+        plan.local = None if self.local is None else LocalSpectra(system, self.local)
+        if self.spectra is not None:
+            pairs = zip(system.rows, self.system.rows, self.spectra)
+            plan.spectra = [
                 s if new is old else stencil_spectrum(new, system.grid) for new, old, s in pairs
             ]
-            plan.spectra = spectra if self.spectra is not None else None
         return plan
+
+    @contextmanager
+    def resources(self) -> Iterator[None]:
+        """The threads and the allocator that suit its solves."""
+        with one_thread(self.system.size <= SMALL_SIZE), keeping_freed_blocks():
+            yield
+
+    def tidy_heap(self) -> None:
+        """Between the sweeps of a large problem, give the holes in the heap back to the system."""
+        heavy = sum(rows.operator.shape[0] for rows in self.system.rows) > _HEAVY
+        if heavy and next(self._sweep_numbers) % _TIDY_EVERY == 0:
+            return_freed_blocks()
 
     def signs(self, which: int, probes: range) -> Tensor:
         """ε for one set of rows, (probes, rows)."""
         count, parts = self.system.rows[which].operator.shape[0], []
         for probe in probes:
-            word, bit = divmod(probe, 64)
-            if (which, word) not in self._bits:
-                stream = np.random.PCG64([which, word]).advance(self.first_rows[which])
-                raw = stream.random_raw(count).astype("<u8").view(np.uint8).reshape(count, 8)
-                self._bits[which, word] = torch.from_numpy(raw.T.copy())
-            parts.append((self._bits[which, word][bit // 8] >> bit % 8) & 1)
+            byte, bit = divmod(probe, 8)
+            if self._bits.get(which, (None,))[0] != byte:
+                stream = np.random.PCG64([which, byte // 8]).advance(self.first_rows[which])
+                raw = stream.random_raw(count).astype("<u8", copy=False).view(np.uint8)
+                self._bits[which] = byte, torch.from_numpy(raw[byte % 8 :: 8].copy())
+            parts.append((self._bits[which][1] >> bit) & 1)
         return torch.stack(parts).float().mul_(2).sub_(1)
 
     @cached_property
     def step_work(self) -> float:
         """Operations in one step of CG, for each vector."""
-        precondition = self.system.size * (600 if self.layers else 150)
+        precondition = self.system.size * (600 if self.local else 150)
         return precondition + 2 * sum(work_of(rows.operator) for rows in self.system.rows)
 
     @property
@@ -130,4 +158,4 @@ class ProbingPlan(Plan):
     def refine(self, colours: int = 0) -> None:
         self.progress.colours = max(self.progress.colours, colours)
         self.progress.probes = max(self.progress.probes, self.options.refined_probes * self.boost)
-        self.progress.zoned, self.progress.sweeps = None, 0
+        self.progress.sweeps = 0

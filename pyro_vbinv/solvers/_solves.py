@@ -3,55 +3,78 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Sequence
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..operators import FLOAT
 from ._cg import Action, Solution, conjugate_gradients
-from ._contract import Covariance, SingularError
+from ._contract import Covariance, SingularError, System
 from ._layered import Layered
 from ._preconditioner import Preconditioner
-from ._probing import Exhausted, ProbingPlan
-from ._zoned import Zoned
+from ._probing import Exhausted, ProbingPlan, has_local_scales
+from ._progress import keep_alive, progress_of
+from ._stationary import Densities
+from ._warnings import warn
 
 _FEW, _CHEAP = 8, 2**17  # vectors, or numbers in all, that are worth a solve to full precision
 _STEP = 1e7  # the operations that the overhead of one step of CG is worth
+_SINGLE_STEPS = 300  # after which a solve in float32 is made again in float64
+_DOUBLE_STEPS = 1000  # after which that one has failed
+_STEPS_AFTER_FAILURE = 50  # for each later solve with the same precision
+_FAILURE = (
+    "Conjugate gradients did not converge, so means and error bars may be off. The problem is "
+    'nearly unidentified: use a stronger prior, or an exact solver such as solver="sparse".'
+)
 
 
 class Solves(Covariance):
+    """Solves with Q / `unit`, whose entries are of order one and so safe in float32.
+
+    Attributes:
+        single: The weights over `unit`, in float32.
+        failed: Whether a solve has not converged. All later ones are then cut short.
+        laborious: Whether a solve has needed float64, and so hundreds of steps.
+    """
+
+    draw_tolerance = 1e-4
+
     def __init__(self, plan: ProbingPlan, weights: Sequence[Tensor]) -> None:
         super().__init__(plan.system, weights)
-        parts = [r.operator.weighted_gram_diagonal(w) for r, w in zip(plan.system.rows, weights)]
-        self.plan, self.diagonal = plan, plan.system.total(parts)
-        if not self.diagonal.min() > 0:
-            raise SingularError(int(self.diagonal.argmin()))
-        self.preconditioner = Preconditioner(plan.system, weights, self.diagonal, plan.spectra)
-        self.unit = self.preconditioner.unit
-        self.single = [(weight / self.unit).float() for weight in weights]
-        self.layered = self._layered([part / self.unit for part in parts])
+        self.plan = plan
+        self.failed = self.laborious = self._warned = False
+        self.unit = self._unit()
+        self.single = [self._rescaled(weight, torch.float32) for weight in weights]
 
-    def _layered(self, diagonals: list[Tensor]) -> Action | None:
-        """A preconditioner of several circulants, where that is the better one."""
-        plan, progress = self.plan, self.plan.progress
-        if plan.layers:
-            return Layered(plan.layers, self.weights, diagonals, self.unit)
-        if plan.spectra is None or progress.zoned is False:
-            return None
-        zoned = Zoned(self.system, self.weights, diagonals, plan.spectra)
-        if len(zoned) and progress.zoned is None:
-            # Zones that change from pixel to pixel do harm, so one probe is solved both ways.
-            b = self._perturbation([plan.signs(i, range(1)) for i in range(len(self.weights))])
-            solve = partial(conjugate_gradients, self.system.precision(self.single))
-            own = solve(zoned, b, 3e-2, max_iter=60)
-            worth = len(own.steps) * (3 + len(zoned)) // 4  # Q costs about three circulants
-            progress.zoned = (
-                own.converged and not solve(self.preconditioner, b, 3e-2, max_iter=worth).converged
-            )
-        return zoned if len(zoned) and progress.zoned else None
+    def _unit(self) -> float:
+        return float(self.diagonal.log().mean().exp())
+
+    def _rescaled(self, weight: Tensor, dtype: torch.dtype) -> Tensor:
+        return (weight if self.unit == 1 else weight.double() / self.unit).to(dtype)
+
+    @cached_property
+    def diagonal(self) -> Tensor:
+        diagonal = self.system.diagonal([weight.double() for weight in self.weights])
+        if not diagonal.min() > 0:
+            raise SingularError(int(diagonal.argmin()))
+        return diagonal
+
+    @cached_property
+    def circulant(self) -> Preconditioner:
+        """The simple preconditioner, whose determinant is known."""
+        weights = [weight.double() for weight in self.weights]
+        return Preconditioner(self.system, weights, self.diagonal, self.plan.spectra, self.unit)
+
+    @cached_property
+    def densities(self) -> Densities:
+        assert self.plan.local is not None
+        return Densities(self.plan.local, self.single)
+
+    @cached_property
+    def preconditioner(self) -> Action:
+        return self.circulant if self.plan.local is None else Layered(self.densities)
 
     def _cg(
         self,
@@ -64,37 +87,58 @@ class Solves(Covariance):
         single = b.dtype == torch.float32
         weights = self.single
         if curvatures or not single:
-            weights = [(weight / self.unit).to(b.dtype) for weight in curvatures or self.weights]
-        progress, work = self.plan.progress, len(b) * self.plan.step_work * (1 if single else 2)
+            weights = [self._rescaled(weight, b.dtype) for weight in curvatures or self.weights]
+        progress = self.plan.progress
+        work = len(b) * self.plan.step_work * (1 if single else 2)
+        most = _STEPS_AFTER_FAILURE if self.failed else _SINGLE_STEPS if single else _DOUBLE_STEPS
         solution = conjugate_gradients(
-            self.system.precision(weights),
-            self.layered or self.preconditioner,
+            keep_alive(self.system.precision(weights)),
+            self.preconditioner,
             b,
             tolerance,
             start,
-            int(min(300 if single else 3000, max(progress.allowance, 0) / (work + _STEP))),
+            int(min(most, max(progress.allowance, 0) / (work + _STEP))),
         )
         progress.work += len(solution.steps) * work
         progress.allowance -= len(solution.steps) * (work + _STEP)
-        if not (solution.converged or single) and progress.allowance < math.inf:
-            raise Exhausted
-        if not solution.converged and single:
+        if solution.converged:
+            return solution
+        if single and not (self.failed and solution.x.isfinite().all()):
+            self.laborious = True
             start = None if start is None else start.double()
             solution = self._cg(b.double(), tolerance, start, curvatures)
             return solution._replace(x=solution.x.float())
+        if progress.allowance < math.inf:
+            raise Exhausted
         if not solution.x.isfinite().all():
             raise SingularError
-        if not solution.converged:
-            warnings.warn(
-                "Conjugate gradients did not converge, so means and error bars may be off. The "
-                "problem is nearly unidentified: use a stronger prior or an exact solver.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        self.failed = True
         return solution
 
+    def _warn_of_failure(self) -> None:
+        """A fit reports a failure of its sweeps itself. This is for the solves that come later."""
+        if self.failed and not self._warned:
+            self._warned = True
+            warn([_FAILURE])
+
+    def _batches(self, count: int, unit: str) -> Iterator[slice]:
+        """Split `count` vectors into batches that suit the cache, and show the progress."""
+        with progress_of(count, unit) as advance, self.plan.resources():
+            for first in range(0, count, self.plan.chunk):
+                last = min(first + self.plan.chunk, count)
+                yield slice(first, last)
+                advance(last - first)
+
+    def _solved(self, b: Tensor, tolerance: float, dtype: torch.dtype) -> Tensor:
+        """Q⁻¹ b. Each vector is scaled to a size of one, for the preconditioner's sake."""
+        size = b.abs().amax(1, keepdim=True).clamp(min=1e-300)
+        b = (b / size).to(dtype)
+        parts = [self._cg(b[batch], tolerance).x for batch in self._batches(len(b), "solves")]
+        self._warn_of_failure()
+        return torch.cat([b[:0], *parts]) * (size / self.unit)
+
     def solve(self, b: Tensor) -> Tensor:
-        return torch.cat([self._cg(part, 1e-8).x for part in b.split(self.plan.chunk)]) / self.unit
+        return self._solved(b, 1e-8, FLOAT)
 
     def variance_along(self, a: Tensor) -> Tensor:
         if len(a) <= _FEW or a.numel() <= _CHEAP:
@@ -105,16 +149,24 @@ class Solves(Covariance):
     def newton_step(self, gradient: Tensor, curvatures: Sequence[Tensor] | None = None) -> Tensor:
         # The next sweep's float64 gradient corrects what this loose solve leaves.
         size = float(gradient.abs().max()) or 1.0
-        first = self.plan.progress.previous is None and not self.system.curved
         b = (gradient / size).float()[None]
-        loose = 0.2 if self.plan.layers else 3e-2  # local weights need many sweeps in any case
-        step = self._cg(b, 1e-4 if first else loose, curvatures=curvatures).x[0]
-        return step.double() * (size / self.unit)
+        step = self._cg(b, self._solve_tolerance(), curvatures=curvatures)
+        return step.x[0].double() * (size / self.unit)
+
+    def _solve_tolerance(self) -> float:
+        """CG's tolerance for this sweep's mean."""
+        if self.plan.progress.previous is None and not self.system.curved:
+            return 1e-4
+        return 0.2 if has_local_scales(self.system) else 3e-2  # those need many sweeps anyway
 
     def rough_solve(self, b: Tensor, tolerance: float = 5e-2) -> Tensor:
-        size = b.abs().amax(1, keepdim=True).clamp(min=1e-300)
-        parts = (b / size).to(torch.float32 if tolerance > 2e-5 else FLOAT).split(self.plan.chunk)
-        return torch.cat([self._cg(part, tolerance).x for part in parts]) * (size / self.unit)
+        return self._solved(b, tolerance, torch.float32 if tolerance > 2e-5 else FLOAT)
+
+    def essentials(self) -> tuple[System, list[Tensor]]:
+        return self.system, [weight.double() for weight in self.weights]
+
+    def precision_times(self, x: Tensor) -> Tensor:
+        return self.system.times(self.essentials()[1], x)
 
     def _perturbation(self, noise: Sequence[Tensor]) -> Tensor:
         terms = zip(self.system.rows, self._roots, noise)
@@ -129,12 +181,25 @@ class Solves(Covariance):
         if group.size > 1:  # the processes' noise must be independent, whatever their seeds
             seed = int(torch.randint(2**31, (), generator=generator))
             generator = torch.Generator().manual_seed(seed + group.rank)
-        for first in range(0, count, self.plan.chunk):
-            size = min(self.plan.chunk, count - first)
+        for batch in self._batches(count, "draws"):
+            size = batch.stop - batch.start
             noise = [
                 torch.randn(size, len(weight), dtype=torch.float32, generator=generator)
                 / math.sqrt(group.share(rows.data))
                 for rows, weight in zip(self.system.rows, self.weights)
             ]
-            draws.append(self._cg(self._perturbation(noise), 1e-4).x.double())
+            draws.append(self._cg(self._perturbation(noise), self.draw_tolerance).x.double())
+        self._warn_of_failure()
         return torch.cat(draws) / math.sqrt(self.unit)
+
+
+def solve_failure(covariance: Covariance | None) -> str:
+    """What to warn of if a solve with this covariance has not converged; else the empty string.
+
+    The caller takes the warning over, so the covariance does not give it again.
+    """
+    own = getattr(covariance, "base", covariance)
+    if not (isinstance(own, Solves) and own.failed):
+        return ""
+    own._warned = True
+    return _FAILURE

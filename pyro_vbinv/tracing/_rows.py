@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
@@ -24,6 +25,10 @@ class Linear:
     at: Callable[[Mapping[str, Tensor]], Linear] | None = None
     held: frozenset[str] = frozenset()
     curve: Curve | None = None
+
+    @cached_property
+    def has_offset(self) -> bool:
+        return bool(self.offset.any())
 
     def __len__(self) -> int:
         return len(self.offset)

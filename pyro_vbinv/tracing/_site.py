@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operators import FLOAT, compact
+from ..operators import FLOAT, broadcast_shapes, compact
 from ._curved_rows import curved_rows, with_curve
 from ._forms import Affine, Formula, Link, Monomial, NotConjugateError, Opaque, Power
 from ._linear import as_affine
@@ -102,7 +102,11 @@ class Site:
                 "linear in the unknowns",
                 "Use only linear operations on them, or vb.fit, which linearises a smooth map.",
             )
-        offset = torch.where(self.count > 0, form.offset, 0.0).reshape(-1)
+        if form.offset.any():
+            offset = torch.where(self.count > 0, form.offset, 0.0).reshape(-1)
+        else:  # zeros that take no memory
+            shape = broadcast_shapes(self.count.shape, form.offset.shape)
+            return Linear(form.terms, form.offset.new_zeros(()).expand(shape.numel())), form.shift
         if not offset.isfinite().all():
             raise ValueError(
                 f"Site '{self.name}': {what} contains NaN or infinity. Check the constants that "

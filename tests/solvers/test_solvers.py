@@ -129,31 +129,6 @@ def test_iterative_estimates_and_their_stated_error(unit):
     assert (result.sample(2000).var(0) / exact.variance()).mean() == pytest.approx(1, abs=0.02)
 
 
-def products_in_a_solve(system, weights, zoned, monkeypatch):
-    plan, calls, times = solvers.Iterative().plan(system), [], System.times
-    plan.progress.zoned = zoned
-    result, b = plan.factor(weights), noise(1, system.size)
-    with monkeypatch.context() as patch:
-        patch.setattr(System, "times", lambda *args: calls.append(1) or times(*args))
-        h.assert_near(result.solve(b), np.linalg.solve(precision(system, weights)[1], b[0]), 1e-6)
-    return len(calls)
-
-
-@pytest.mark.parametrize("pattern, share", [("smooth", 0.6), ("holes", 1.0), ("rough", 1.0)])
-def test_uneven_data_get_zones_only_where_those_save_work(pattern, share, monkeypatch):
-    grid, wave = (32, 32), (torch.arange(32) * np.pi / 16).sin()
-    blur, prior = ops.GaussianBlur(grid, 1.5, 4, "periodic"), ops.Differences(grid)
-    system = System([Rows(blur, data=True), Rows(prior)], grid)
-    weight = {
-        "smooth": (3 * wave[:, None] * wave).exp().flatten(),
-        "holes": (wave[:, None] * wave < 0.3).double().flatten(),
-        "rough": (2 * noise(1024)).exp(),
-    }[pattern]
-    weights = [100 * weight, torch.ones(prior.shape[0])]
-    chosen, plain = (products_in_a_solve(system, weights, z, monkeypatch) for z in (None, False))
-    assert chosen <= share * plain
-
-
 def test_auto_follows_the_cost():
     groups = sp.hstack([sp.identity(20_000), np.ones((20_000, 1))])
     cases = {

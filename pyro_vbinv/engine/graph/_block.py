@@ -11,13 +11,14 @@ import numpy as np
 from torch import Tensor
 
 from ...distributions import LOG_2PI
-from ...fragments import Fragment, Moments, pool_of
+from ...fragments import Fragment, Moments, Propagated, SinglePrecision, pool_of
 from ...operators import LinearOperator, fixed_noise
 from ...solvers import (
     PIVOT_FLOOR,
     Choice,
     Covariance,
     Dense,
+    FormulaCovariance,
     Rows,
     SingularError,
     System,
@@ -82,7 +83,7 @@ class Block(ABC):
         system = (
             own.covariance.system if self.curves and own.covariance else self.choice.plan.system
         )
-        return system.diagonal(own.weights).abs().rsqrt().nan_to_num(0.0, 0.0)
+        return system.diagonal(own.weights).double().abs().rsqrt().nan_to_num(0.0, 0.0)
 
     @property
     def has_exact_bound(self) -> bool:
@@ -210,8 +211,10 @@ class GaussianBlock(Block):
 
     def settle(self, location: Tensor, covariance: Covariance, last: Gaussian) -> Gaussian:
         mean, variances, truncation = self.constraint.moments(location, covariance, last)
-        means = images(self.choice.plan, mean, len(self.rows))
-        rows = {r: Moments(m, v) for r, m, v in zip(self.rows, means, variances)}
+        # A line search along the mean needs float64.
+        searched = any(not (f.conjugate or isinstance(f, Propagated)) for f in self.owners.values())
+        single = isinstance(covariance, FormulaCovariance) and covariance.suits_single(mean)
+        rows = self._row_moments(mean, variances, single and not searched)
         entropy = (self.size * (LOG_2PI + 1) - covariance.running_log_det()) / 2
         rounding = 0.0
         if truncation is not None:
@@ -222,6 +225,21 @@ class GaussianBlock(Block):
             rounding = abs(float(covariance.system.total(traces)) - self.size)
         weights = covariance.weights
         return Gaussian(mean, location, rows, entropy, covariance, weights, truncation, rounding)
+
+    def _row_moments(
+        self, mean: Tensor, variances: Sequence[Tensor], single: bool
+    ) -> dict[Linear, Moments]:
+        """In float64, or if `single`, in float32 for the fragments that take that."""
+        if not single:
+            means = images(self.choice.plan, mean, len(self.rows))
+            return {r: Moments(m, v.double()) for r, m, v in zip(self.rows, means, variances)}
+        moments = {}
+        for (rows, fragment), operator, variance in zip(
+            self.owners.items(), self.operators, variances
+        ):
+            at = (mean - mean.mean()).float() if isinstance(fragment, SinglePrecision) else mean
+            moments[rows] = Moments(operator.matvec(at[None])[0], variance.to(at.dtype))
+        return moments
 
     def usable(self, weight: Tensor, first: bool) -> Tensor:
         if first:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
-from ...fragments import Fragment, LocalVariant, build
+from ...fragments import Banded, Fragment, LocalVariant, build
 from ...tracing import NotConjugateError, Site, TracedModel, blaming, sites_in
 from ._neighbours import is_local
 from ._options import Options
@@ -14,14 +15,21 @@ from ._propagation import with_propagation
 def build_fragments(model: TracedModel, options: Options) -> list[Fragment]:
     """Every site's fragments, in the model's order."""
     sites = (*model.sites.values(), *model.padding.values())
-    plain = _for_sites(sites, replace(options, collapsed=False))
+    plain = _for_sites(sites, replace(options, collapsed=False), {})
     if (propagated := with_propagation(plain, model.latents, options)) is not None:
         return propagated
-    return plain if options.collapsed is False else _for_sites(sites, options)
+    if options.collapsed is False:
+        return plain
+    # A picture's prior has no mixing variable to collapse, and is costly to build twice.
+    return _for_sites(sites, options, {f.site: f for f in plain if isinstance(f, Banded)})
 
 
-def _for_sites(sites: tuple[Site, ...], options: Options) -> list[Fragment]:
-    fragments = [fragment for site in sites for fragment in _built(site, options.collapsed)]
+def _for_sites(
+    sites: tuple[Site, ...], options: Options, ready: Mapping[str, Fragment]
+) -> list[Fragment]:
+    fragments = []
+    for site in sites:
+        fragments += [ready[site.name]] if site.name in ready else _built(site, options.collapsed)
     return [
         f.local_rule() if isinstance(f, LocalVariant) and is_local(f.site, f.size, fragments) else f
         for f in fragments

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...fragments import Fragment, LocalScales, Propagated, Refinement
 from ...operators import FLOAT
-from ...solvers import Group
+from ...solvers import Group, uses_formula
 from ...tracing import Latent, Linear, NotConjugateError, Role, TracedModel, blaming
 from ._anchor import Anchor
 from ._block import Block, PointBlock
@@ -146,6 +146,11 @@ class FactorGraph:
     def has_exact_bound(self) -> bool:
         """Whether the bound is exact, and so can be made to rise at every sweep."""
         return not self.propagated and all(block.has_exact_bound for block in self.blocks)
+
+    @property
+    def is_spectral(self) -> bool:
+        """Whether its sweeps take their variances from the local spectrum, and so have no noise."""
+        return self.is_routed and uses_formula(self.blocks[0].choice.plan)
 
     @property
     def is_curved(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -27,6 +28,10 @@ class Truncation:
     lost_entropy: Tensor
     movement: float = 0.0  # by how many standard deviations the new factors will move q
     match: tuple[StandIn, StandIn, Moments] | None = None  # q's factors, the wanted ones, and q
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.marginals.mean
 
 
 def _lost(variance: Tensor, entropy: Tensor) -> Tensor:

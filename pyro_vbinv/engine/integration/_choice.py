@@ -15,6 +15,7 @@ from .._noncentred import refuse_local_products
 from .._readings import NOT_LINEAR, read_graph, with_curves, with_fluxes
 from .._response import narrow_scales
 from .._restart import run_safely
+from .._route import resources_for
 from .._run import RunOptions
 from ..graph import FactorGraph, Options, check_names
 from ._family import holding
@@ -36,7 +37,8 @@ def read_any(call: ModelCall, options: Options) -> Fit | Integration:
 
 def run_any(fit: Fit | Integration, options: RunOptions) -> list[str]:
     """Run what `read_any` gave to its end, and return what to warn of."""
-    return run_safely(fit, options) if isinstance(fit, Fit) else fit.run(options)
+    with resources_for(fit.graph):
+        return run_safely(fit, options) if isinstance(fit, Fit) else fit.run(options)
 
 
 def mean_field_notes(

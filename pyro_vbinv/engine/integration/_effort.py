@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from ...cubature import Effort
-from ...solvers import exact_costs
-from .._route import rehearsal_price
+from .._route import operations
 from ..graph import FactorGraph
 from ._family import Family, Retraced
 
@@ -17,19 +16,12 @@ _CALL = 3e7  # what a sweep's own overhead is worth
 def affordable(graph: FactorGraph, retraced: bool = False) -> int:
     """The most nodes in one design, for a graph whose scales are held."""
     rows = sum(len(rows) for block in graph.blocks for rows in block.rows)
-    sweep = _CALL + 2e3 * rows + _operations(graph)
+    sweep = _CALL + 2e3 * rows + operations(graph)
     gaussian = all(f.traits.normal or not f.rows for f in graph.fragments)
     sweeps = (1 if gaussian and graph.has_exact_bound else 5) + 5 * retraced
     sweep += sum(_CURVE * b.curves.work * min(b.size, 600) for b in graph.blocks if b.curves)
     sweeps *= 4 if graph.propagated or graph.is_curved else 1
     return int(min(_BUDGET / (sweep * sweeps), 2**27 / (rows + 1), 4096))
-
-
-def _operations(graph: FactorGraph) -> float:
-    """In the solvers' part of a sweep. A fit that will choose its own solver is not planned."""
-    if not graph.held and not graph.is_routed and rehearsal_price(graph) is not None:
-        return min(exact_costs(graph.blocks[0].system).values()).flops
-    return sum(b.choice.solver.cost(b.system).flops for b in graph.blocks)
 
 
 def effort_for(family: Family) -> Effort:

@@ -11,6 +11,8 @@ from ._anderson import Anderson
 from ._momentum import Momentum
 
 _MEMORY = 8
+_MOMENTUM = 0.9  # the most of the last step that is carried on
+_SPECTRAL_MOMENTUM = 0.6  # the same where the solver lengthens the slowest steps itself
 _SETTLED = 1e-2  # the change below which a fit is taken to be in its final basin
 _CHAIN_SETTLED = 1e-4  # the same for a chain, whose optima lie far closer together
 
@@ -47,7 +49,8 @@ class Acceleration:
             return cls(Anderson(graph.group, _MEMORY), checked, _CHAIN_SETTLED) if able else None
         if not allowed:
             return None
-        history = Momentum(graph.group) if by_momentum else Anderson(graph.group, _MEMORY)
+        most = _SPECTRAL_MOMENTUM if graph.is_spectral else _MOMENTUM
+        history = Momentum(graph.group, most) if by_momentum else Anderson(graph.group, _MEMORY)
         # Among many optima, an early extrapolation picks a worse one than plain sweeps would.
         rugged = any(map(graph.is_rugged, graph.fragments))
         rugged = rugged or (graph.is_curved and not by_momentum)
@@ -63,8 +66,9 @@ class Acceleration:
         correction = self.history.correction()
         if correction is None:
             return None
-        point = image + correction.clamp(-self.reach, self.reach)
-        return point if self.checked or not self._retreats(start, point, image) else None
+        point = image + correction.clamp_(-self.reach, self.reach)
+        climbs = self.checked or isinstance(self.history, Momentum)
+        return point if climbs or not self._retreats(start, point, image) else None
 
     def _retreats(self, start: Tensor, point: Tensor, image: Tensor) -> bool:
         """Whether `point` lies against the sweep's direction, as a saddle of the bound does."""

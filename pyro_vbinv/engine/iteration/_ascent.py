@@ -103,9 +103,12 @@ class Ascent:
         self.current = Iterate(trial.q, (*last.trace, trial.elbo), trial.proposal.weights, change)
         return self.current
 
+    def _plain(self, q: State) -> Proposal:
+        return Proposal.plain(self.graph, q, first=False).lengthened(self.graph, q, True)
+
     def _improve(self, old: Mapping[Linear, Tensor], accelerate: bool) -> Trial:
         conjugate = self.graph.conjugate
-        plain = cache(partial(Proposal.plain, self.graph, self.current.q, first=False))
+        plain = cache(partial(self._plain, self.current.q))
         if conjugate and not accelerate:
             return self._sweep(plain())
         start, self._point = self._point, None
@@ -114,7 +117,9 @@ class Ascent:
         trial = None
         if accelerate and self._stride is not None and self._used is not None:
             start = None  # a large vector, which a stride has no use for
-            trial = self._strode(self._stride.beyond(self.current.q, self._used), self._used)
+            longer = self._stride.beyond(self.current.q, self._used)
+            longer = longer.lengthened(self.graph, self.current.q, False)
+            trial = self._strode(longer, self._used)
         elif accelerate and start is not None:
             trial = self._extrapolate(plain(), start, self.coordinates.encode(plain()))
         if trial is not None:

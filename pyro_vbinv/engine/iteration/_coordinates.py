@@ -27,10 +27,14 @@ class _Reader:
         return part
 
 
+def _logs(weight: Tensor) -> Tensor:
+    return weight.clamp(min=1e-300 if weight.dtype == torch.float64 else 1e-37).log_()
+
+
 def _with_scales(graph: FactorGraph, q: State, take: _Reader) -> State:
     for name in graph.scales:
         inner = q.marginals[name]
-        logs = take(len(inner.moment(0)))
+        logs = take(len(inner.moment(0))).double()
         q = q.with_marginals({name: Rescaled(logs.exp(), inner, logs - inner.moment(0))})
     return q
 
@@ -50,7 +54,7 @@ class Coordinates:
         q, parts = proposal.q, []
         for rows, weight in proposal.weights.items():
             if self.owners[rows].conjugate:
-                parts.append(weight.clamp(min=1e-300).log())
+                parts.append(_logs(weight))
             elif not self.conjugate_only:  # these weights may be zero or negative
                 unit = self.units.setdefault(rows, 0.1 * self.graph.group.mean(weight.abs()) or 1.0)
                 parts.append((weight / unit).asinh())
@@ -60,7 +64,9 @@ class Coordinates:
             if i not in self.units:
                 self.units[i] = rms(self.graph.blocks[i].relief(mean)) or 1.0
             parts.append(mean / self.units[i])
-        return torch.cat([*parts, pack(self.graph, q)])
+        parts.append(pack(self.graph, q))
+        # Extrapolation that no exact bound judges needs no float64.
+        return torch.cat([part.float() for part in parts] if self.graph.is_spectral else parts)
 
     def decode(self, plain: Proposal, vector: Tensor) -> Proposal:
         """`plain`, moved to the point `vector`."""
@@ -68,7 +74,7 @@ class Coordinates:
         for rows, old in plain.weights.items():
             fragment = self.owners[rows]
             if fragment.conjugate:
-                weight = torch.where(old > 0, take(old.numel()).exp(), 0.0)
+                weight = take(old.numel()).to(old.dtype).exp().mul_(old.sign())
                 # Clipping must not break a pool's proportion.
                 pool = pool_of(fragment) if old.numel() > 1 else None
                 weights[rows] = (
@@ -77,7 +83,7 @@ class Coordinates:
             elif self.conjugate_only:
                 weights[rows] = old
             else:
-                weight = take(len(old)).sinh() * self.units[rows]
+                weight = take(len(old)).double().sinh() * self.units[rows]
                 weights[rows] = torch.where(old < 0, weight, weight.maximum(old / 10))
         q = _with_scales(graph, q, take)
         for i in self._moving_blocks():
@@ -85,7 +91,9 @@ class Coordinates:
             moved = block.at(take(block.size) * self.units[i], block.operators)
             moments = {r: Moments(moved.rows[r].mean, own.rows[r].variance) for r in block.rows}
             q = q.with_gaussian(i, replace(own, mean=moved.mean, location=moved.mean, rows=moments))
-        return Proposal(unpack(graph, q, take.rest), plain.messages, weights).keeping_shifts()
+        return Proposal(
+            unpack(graph, q, take.rest.double()), plain.messages, weights
+        ).keeping_shifts()
 
     def _moving_blocks(self) -> list[int]:
         """The blocks whose last mean affects the next; one exact Newton step forgets it."""
@@ -93,6 +101,8 @@ class Coordinates:
         quadratic = self.graph.conjugate or self.conjugate_only
         forgets = quadratic and len(blocks) == 1 and blocks[0].choice.plan.monotone
         forgets = forgets and not blocks[0].curves
+        # Under the formula it would cost another pass over the rows, and saves no sweep.
+        forgets = forgets or self.graph.is_spectral
         return (
             []
             if forgets

@@ -14,8 +14,8 @@ class Momentum:
     it climbing. This one only ever climbs, and holds two vectors. See guides/acceleration.md.
     """
 
-    def __init__(self, group: Group) -> None:
-        self.group = group
+    def __init__(self, group: Group, most: float = 0.9) -> None:
+        self.group, self.most = group, most
         self.reset()
 
     def reset(self) -> None:
@@ -34,4 +34,4 @@ class Momentum:
         """What to add to the last image, or None at a start."""
         if self.step is None or not self.count:
             return None
-        return self.step * min((self.count + 1) / (self.count + 2), 0.9)
+        return self.step * min((self.count + 1) / (self.count + 2), self.most)

@@ -116,7 +116,7 @@ class Propagation(Ascent):
         self.restart()
 
     def _factors(self, q: State) -> _Factors:
-        plain = Proposal.plain(self.graph, q, first=False)
+        plain = self._plain(q)
         parts: list[tuple[Tensor, ...]] = [
             (*q.stand_ins[r], *plain.messages[r][:2], *q.rows(r)) for r in self._rows
         ]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ...solvers import FormulaCovariance
 from ...tracing import Linear
 from ..graph import FactorGraph, State
 from ..updates import Messages, leading_messages
@@ -23,6 +24,20 @@ class Proposal(NamedTuple):
         """What coordinate ascent itself does next."""
         messages = leading_messages(graph, q, first)
         return cls(q, messages, {rows: message.weight for rows, message in messages.items()})
+
+    def lengthened(self, graph: FactorGraph, last: State, level: bool) -> Proposal:
+        """With the weights of local scales moved further where the data hardly hold them back.
+
+        Without `level`, the part of the step that all pixels share is left as it is.
+        """
+        weights, messages = dict(self.weights), dict(self.messages)
+        for i, block in graph.leading.items():
+            covariance = last.gaussians[i].covariance
+            for which, (rows, fragment) in enumerate(block.owners.items()):
+                if fragment.traits.has_saddles and isinstance(covariance, FormulaCovariance):
+                    weights[rows] = covariance.lengthened(which, weights[rows], level)
+                    messages[rows] = messages[rows]._replace(weight=weights[rows])
+        return Proposal(self.q, messages, weights)
 
     def lightened(self) -> Proposal:
         """Without the covariances and the rows' moments of `q`, to be kept for a sweep longer."""

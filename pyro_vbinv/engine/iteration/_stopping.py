@@ -51,6 +51,8 @@ class StoppingRule:
         if _swings(graph) and not (graph.refinements() or graph.propagated):
             rough = _BIASED
         needed = _TURN if accelerated and _swings(graph) else 2 if may_stall else 1
+        if graph.is_spectral:
+            needed = 2
         strideless = bool(graph.propagated) or any(b.constraint.truncates for b in graph.blocks)
         return cls(least if tol is None else tol, needed, rough, needed == _TURN and strideless)
 
@@ -85,20 +87,25 @@ def relative_change(graph: FactorGraph, old: State, new: State) -> float:
 
 def _block_changes(block: Block, before: Gaussian, after: Gaussian) -> Iterator[float]:
     """Everything is measured in the rows, by their weights: no offset or unit can enter."""
-    system, sums = block.choice.plan.system, []
+    system, exact, sums = block.choice.plan.system, block.choice.plan.monotone, []
     sets: list[tuple[torch.Tensor, ...]]
     sets = [(w, *before.rows[r], *after.rows[r]) for r, w in zip(block.rows, after.weights)]
     if is_fragmented(system):
         sets = [tuple(map(torch.cat, zip(*(torch.broadcast_tensors(*own) for own in sets))))]
     for weight, old_mean, old_variance, mean, variance in sets:
-        parts = (mean - old_mean).square(), mean.square(), (variance - old_variance).abs()
-        sums.append(torch.stack([(weight.abs() * part).sum() for part in parts]))
+        weight = weight.abs()
+        parts = torch.zeros(3, dtype=torch.float64)
+        parts[0] = (mean - old_mean).square_().mul_(weight).sum()
+        if exact:  # else the solver's own error is far above rounding, and its variances' too
+            parts[1] = (weight * mean.square()).sum()
+            parts[2] = (weight * (variance - old_variance).abs()).sum()
+        sums.append(parts)
     step, size, widening = (system.total(sums) / block.size).tolist()
     rounding = 30 * (before.rounding + after.rounding)
     yield (math.sqrt(step) - 1e-14 * math.sqrt(size) - rounding) / SPREADS
     if after.truncation is not None:
         yield after.truncation.movement / SPREADS
-    if not block.choice.plan.monotone:  # its variances are too noisy to wait for
+    if not exact:  # its variances are too noisy to wait for
         return
     yield (widening / 2 - rounding) / SPREADS
     for rows, fragment in block.owners.items():

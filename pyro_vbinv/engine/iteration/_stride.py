@@ -33,7 +33,8 @@ class Stride:
     def __init__(self, graph: FactorGraph) -> None:
         self.graph = graph
         self.uses = {name: uses for name in graph.scales if (uses := _uses(graph, name))}
-        self.share = _WITH_MOMENTUM if any(f.traits.has_saddles for f in graph.fragments) else 1.0
+        swings = any(f.traits.has_saddles for f in graph.fragments) and not graph.is_spectral
+        self.share = _WITH_MOMENTUM if swings else 1.0
 
     def __bool__(self) -> bool:
         return bool(self.uses)
@@ -110,10 +111,11 @@ def _widened(q: State, fragment: Fragment, factor: Tensor) -> State:
     """With a prior's rows' variances times `factor`. Those of data follow the prior, not noise."""
     rows = fragment.rows[0]
     if isinstance(fragment, Banded) and len(factor) == fragment.size:
-        factor = fragment.by_row(factor)
+        factor = fragment.by_row(factor.to(q.rows(rows).variance.dtype))
     for i, own in q.gaussians.items():
         if rows in own.rows and not fragment.observed:
             mean, variance = own.rows[rows]
+            factor = factor.to(variance.dtype)
             wider = Moments(mean, variance * (factor if len(factor) == len(rows) else factor[0]))
             q = q.with_gaussian(i, replace(own, rows={**own.rows, rows: wider}))
     return q

@@ -42,9 +42,10 @@ def _load(
     t, operator = truncation.marginals, block.operators[block.rows.index(fragment.rows[0])]
     weight, gradient = fragment.messages(q)[0]
     walled = t.low.isfinite()
-    height = torch.where(walled, t.mean - t.low, 0.0)
+    mean = truncation.mean
+    height = torch.where(walled, mean - t.low, 0.0)
     # A pixel that the rest of the model puts at the wall, or beyond it, counts in full.
-    pressure = (height * (t.mean - t.loc) / t.scale.square() * (math.pi / 2)).clamp(0, 1)
+    pressure = (height * (mean - t.loc) / t.scale.square() * (math.pi / 2)).clamp(0, 1)
     lift, pressed = operator.matvec(torch.stack([walled.to(FLOAT), pressure * height]))
     parts = [
         fragment.apply_counts(part).sum() for part in (gradient * lift, weight * lift.square())
