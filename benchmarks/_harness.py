@@ -1,12 +1,16 @@
 """Runs each side of a comparison in a process of its own, and prints the rows."""
 
+import io
 import multiprocessing
 import os
 import subprocess
+import sys
+import tarfile
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +22,7 @@ from _memory import peak_gib
 import pyro_vbinv as vb
 
 Result = dict[str, Any]
+ROOT = Path(__file__).resolve().parent.parent
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
@@ -71,6 +76,24 @@ def exchange(command: list[str], given: Result, **environment: str) -> Result:
         env = {**os.environ, "MPLBACKEND": "agg", "TQDM_DISABLE": "1", **environment}
         subprocess.run([*command, file], check=True, stdout=subprocess.DEVNULL, env=env)
         return dict(np.load(file))
+
+
+@contextmanager
+def released(commit: str) -> Iterator[Path]:
+    """A folder that holds the package as it was at a commit."""
+    packed = subprocess.check_output(["git", "-C", str(ROOT), "archive", commit, "pyro_vbinv"])
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+            archive.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+def script(name: str, given: Result, package: Path = ROOT, **environment: str) -> Result:
+    """Run a script of this folder with the package that lies in `package`."""
+    command = [sys.executable, str(ROOT / "benchmarks" / name)]
+    result = exchange(command, given, PYTHONPATH=str(package), **environment)
+    assert str(result["source"]).startswith(str(package))
+    return result
 
 
 def peer(case: str, **given: Any) -> Result:

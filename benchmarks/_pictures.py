@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from _harness import Result, fit, isolated, peer, row, timed
+from _harness import Result, isolated, peer, row, timed
+from _scenes import gaussian
 from scipy import ndimage
 from skimage import color, data, restoration, transform
 
@@ -22,14 +23,9 @@ class Task(NamedTuple):
     target: str
 
 
-def _gaussian(width: float) -> np.ndarray:
-    taps = np.exp(-0.5 * (np.arange(-round(4 * width), round(4 * width) + 1) / width) ** 2)
-    return np.outer(taps, taps) / taps.sum() ** 2
-
-
 TASKS = {
     "denoising": Task(0.08, None, 1.0, "+0.15 dB"),
-    "Gaussian blur": Task(0.01, _gaussian(1.5), 1.0, "+0.7 dB"),
+    "Gaussian blur": Task(0.01, gaussian(1.5), 1.0, "+0.7 dB"),
     "even shake": Task(0.01, np.eye(9) / 9, 1.0, "+4.5 dB"),
     "fading shake": Task(0.01, np.diag(np.arange(9.0, 0, -1)) / 45, 1.0, "+4.5 dB"),
     "half missing": Task(0.02, None, 0.5, "+0.5 dB"),
@@ -69,7 +65,13 @@ def _candidates(task: Task, y: np.ndarray, mask: np.ndarray) -> list[np.ndarray]
 
 
 def _ours(task: Task, truth: np.ndarray, y: np.ndarray, mask: np.ndarray) -> Result:
-    posterior, seconds = fit(vb.models.Restoration(task.psf), y, mask if task.seen < 1 else None)
+    def work() -> vb.Posterior:
+        posterior = vb.fit(model, y, mask if task.seen < 1 else None, progress=False)
+        posterior.std("x")
+        return posterior
+
+    model = vb.models.Restoration(task.psf)
+    posterior, seconds = timed(work)
     low, high = (end.numpy() for end in posterior.interval("x"))
     return {
         "psnr": _psnr(posterior.mean("x"), truth),
@@ -109,26 +111,3 @@ def photographs() -> None:
             other = peer("bm3d", noisy=noisy, noise=task.noise)
             gaps = ours["psnr"] - [_psnr(*pair) for pair in zip(other["mean"], truths)]
             row("denoising, against BM3D", ours, other, "", f"{_spread(gaps, '+.2f')} dB")
-
-
-def _colour(restore: bool) -> Result:
-    truth, psf = data.astronaut() / 255, _gaussian(1.5)
-    noise = 0.01 * np.random.default_rng(0).standard_normal(truth.shape)
-    y = ndimage.convolve(truth, psf[..., None]) + noise
-    blur = vb.operators.Convolution(psf, y.shape[:2], "reflect")
-    model = vb.models.Restoration(psf) if restore else vb.models.Deblurring(blur)
-    posterior, seconds = fit(model, y)
-    mean = posterior.mean("x")
-    return {"seconds": seconds, "psnr": _psnr(mean if restore else mean.movedim(0, -1), truth)}
-
-
-def colour_photograph() -> None:
-    ours, other = isolated(_colour, True), isolated(_colour, False)
-    row(
-        "512 × 512 RGB, time over `Deblurring`'s",
-        ours,
-        other,
-        "at most 4, in 3 GiB",
-        f"{ours['psnr']:.2f} dB against {other['psnr']:.2f}",
-        ours["seconds"] / other["seconds"],
-    )

@@ -1,22 +1,15 @@
 """Deblurring against the first release, which is taken from git."""
 
-import io
-import subprocess
-import sys
-import tarfile
-import tempfile
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from _harness import Result, error, exchange, fit, in_turns, isolated, row
+from _harness import ROOT, Result, error, fit, in_turns, isolated, released, row, script
 
 import pyro_vbinv as vb
 
 RELEASE = "20edff1"
-_ROOT = Path(__file__).parent.parent
 
 
 def _problem(shape: tuple[int, int], width: float, radius: int, noise: float) -> Any:
@@ -33,14 +26,9 @@ def _both(
 ) -> tuple[Result, Result]:
     y = _problem(shape, width, radius, noise).data.numpy()
     given = {"y": y, "width": width, "radius": radius, "repeats": repeats}
-    command = [sys.executable, str(_ROOT / "benchmarks/deblur.py")]
-    git = ["git", "-C", str(_ROOT), "archive", RELEASE, "pyro_vbinv"]
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(git))) as archive:
-            archive.extractall(folder, filter="data")
-        sides = (partial(exchange, command, given, PYTHONPATH=str(p)) for p in (_ROOT, folder))
+    with released(RELEASE) as folder:
+        sides = (partial(script, "deblur.py", given, path) for path in (ROOT, folder))
         ours, theirs = in_turns(*sides, rounds=rounds)
-        assert str(theirs["source"]).startswith(folder)
     return ours, theirs
 
 

@@ -2,8 +2,10 @@
 
 import sys
 
+import _ablations
 import _cliffs
 import _counts
+import _frames
 import _hierarchical
 import _large
 import _pictures
@@ -12,6 +14,17 @@ import _release
 import _small
 
 CASES = [
+    _frames.megapixel,
+    _frames.colour_photograph,
+    _frames.small_pictures,
+    _frames.real_shake,
+    _frames.real_scan,
+    _frames.counted_frame,
+    _frames.real_stack,
+    _frames.picture_sizes,
+    _frames.error_bars,
+    _frames.busy_core,
+    _ablations.ablations,
     _release.release_exact,
     _release.release_iterative,
     _release.release_megapixel,
@@ -31,7 +44,6 @@ CASES = [
     _cliffs.loop_length,
     _regression.streaming,
     _pictures.photographs,
-    _pictures.colour_photograph,
     _counts.photon_counts,
     _counts.nifty,
 ]

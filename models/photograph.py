@@ -18,7 +18,7 @@ blurred = ndimage.convolve(scene, psf[..., None] if coloured else psf)[crop]
 truth = torch.tensor(scene[crop])
 y = torch.tensor(blurred) + args.noise * torch.randn(truth.shape)
 
-posterior, seconds = study.timed(study.fit, vb.models.Restoration(psf), y)
+posterior, seconds = study.timed(vb.fit, vb.models.Restoration(psf), y, progress=False)
 posterior.summary()
 print(f"\n{size} × {size} pixels in {seconds:.1f} s")
 before, after = (study.psnr(estimate, truth) for estimate in (y, posterior.mean("x")))
