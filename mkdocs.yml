@@ -45,6 +45,7 @@ nav:
       - guides/selection.md
       - guides/acceleration.md
       - guides/solvers.md
+      - guides/spectral.md
       - guides/sampling.md
       - guides/streaming.md
       - guides/new-fragment.md
