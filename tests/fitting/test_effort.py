@@ -251,3 +251,12 @@ def test_a_smooth_scene_of_counts_settles_by_the_formula():
     counts = np.random.default_rng(0).poisson(signal.convolve2d(rate, psf / psf.sum(), "valid") + 1)
     found = fit(Restoration(psf, likelihood="poisson", background=1.0), counts)
     assert by_spectrum(found) and found.num_iterations < 40
+
+
+@pytest.mark.slow
+def test_a_whole_blurred_colour_photograph_settles_by_the_formula():
+    taps = signal.windows.gaussian(13, 1.5)
+    psf = np.outer(taps, taps) / taps.sum() ** 2
+    y = noisy(ndimage.convolve(data.astronaut() / 255, psf[..., None]), 0.01)
+    found = fit(Restoration(psf), y)
+    assert by_spectrum(found) and found.num_iterations < 20

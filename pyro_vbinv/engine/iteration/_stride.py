@@ -33,7 +33,10 @@ class Stride:
     def __init__(self, graph: FactorGraph) -> None:
         self.graph = graph
         self.uses = {name: uses for name in graph.scales if (uses := _uses(graph, name))}
-        swings = any(f.traits.has_saddles for f in graph.fragments) and not graph.is_spectral
+        scaled = [use.fragment for uses in self.uses.values() for use in uses]
+        overlap = len(set(scaled)) < len(scaled)  # two scales then both stride for the same rows
+        swings = any(f.traits.has_saddles for f in graph.fragments)
+        swings = swings and (overlap or not graph.is_spectral)
         self.share = _WITH_MOMENTUM if swings else 1.0
 
     def __bool__(self) -> bool:
