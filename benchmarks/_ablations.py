@@ -17,12 +17,10 @@ _ITERATIVE = "pyro_vbinv.solvers._iterative.IterativeCovariance"
 
 
 def _restored() -> Result:
-    given = scenes.blurred(256, np.diag(np.arange(19.0, 0, -1))).given
+    given = scenes.blurred(256, np.diag(np.arange(19.0, 0, -1)) / 190).given
 
     def work() -> tuple[Any, Any]:
-        posterior = vb.fit(
-            vb.models.Restoration(given["psf"] / 190), given["y"] / 190, progress=False
-        )
+        posterior = vb.fit(vb.models.Restoration(given["psf"]), given["y"], progress=False)
         return posterior.mean("x").numpy(), posterior.std("x").numpy()
 
     (mean, std), seconds = timed(work)
