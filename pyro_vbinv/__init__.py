@@ -8,6 +8,7 @@ from typing import Any
 
 from . import distributions, guides, models, operators, solvers
 from ._diagnostic import Diagnostic, FitWarning
+from .chains import Samples
 from .engine import UnidentifiedError
 from .fitting import (
     CAVI,
@@ -19,6 +20,7 @@ from .fitting import (
     Ranking,
     fit,
     rank_models,
+    sample,
 )
 from .guides import AutoConjugate, register_fragment
 from .mcmc import Comparison, Gibbs, GuidedNUTS, IndependenceMH, compare, pareto_k
@@ -46,6 +48,7 @@ __all__ = [
     "Posterior",
     "Prediction",
     "Ranking",
+    "Samples",
     "UnidentifiedError",
     "compare",
     "distributions",
@@ -58,6 +61,7 @@ __all__ = [
     "problems",
     "rank_models",
     "register_fragment",
+    "sample",
     "solvers",
 ]
 

@@ -106,6 +106,34 @@ SUPPRESSED_SHARE = 0.01  # A scale is too narrow if the data's share in its rows
 DISTINCT_STDS = 1.0  # Two optima differ if some mean differs by this many standard deviations.
 DISTINCT_NATS = 0.1  # They also differ if exact solvers give bounds this far apart.
 
+# The check of a fit, and the batched sampler. Cases: chains, checked_fits.
+CALL_FLOPS = 1e5  # What the overhead of one replayed torch operation is worth.
+ELEMENT_FLOPS = 30.0  # What one number of its result is worth.
+FACTOR_FLOPS = 100.0  # A solve with a block's factor is worth this times its size to the power 1.5.
+ONE_THREAD_BATCH_FLOPS = 3e8  # A second thread does not speed up a cheaper batch of gradients.
+MIXTURE_DIMENSIONS = 40  # Up to this size, peaks are searched for and the proposal is a mixture.
+CHECKED_SIZE = {"quick": 0, "normal": 1000, "thorough": 20_000}  # The most unknowns of a check.
+CHECK_FLOPS = {
+    "normal": 1.2e11,
+    "thorough": 1.2e12,
+}  # The budget of a check; some seconds, or tens.
+CORRECTION_FACTOR = 5  # The budget is this many times larger for a fit that is in doubt.
+LEAST_WEIGHTS = 1000  # A check is begun only if the gradients at so many points are affordable.
+LEAST_GRADIENTS = 10_000  # Chains are started only if so many gradients are affordable.
+AGREED_SHIFT = 0.16  # A fit is confirmed if its means are surely within so many stds,
+AGREED_LOG_RATIO = 0.13  # and the logs of its stds within this.
+PRECISE_ERROR = {"normal": 0.022, "thorough": 0.01}  # Chains that correct a fit aim for this error,
+USABLE_ERROR = 0.06  # and may have this one once the budget is spent. Both are in stds.
+MIXED_R_HAT = 1.07  # Chains have mixed if no R-hat is above this.
+HEAVY_KURTOSIS = 12.0  # Above this, moments are compared without the tails that draws miss.
+STUCK_R_HAT = 1.2  # Above this, the posterior is too hard for its closed-form fit to be trusted.
+UNSEEN_PEAK_MASS = (
+    0.05  # The estimated share of the mass in missed peaks at which a warning is due.
+)
+WEIGHTED_DRAWS = 1500  # Importance sampling aims for so many effective draws.
+TRUSTED_PARETO_K = 0.5  # Importance weights settle a check only if their tail is lighter than this.
+DIVERGENT_SHARE = 0.03  # Chains are doubted if more of their trajectories diverge.
+
 # When a result is doubted. docs/trust.md describes the diagnostics.
 RIVAL_NATS = 5.0  # Another optimum matters if its bound is within so many nats of the best.
 RIVAL_STDS = 3.0  # It also has to lie this far away for the error bars not to cover it.

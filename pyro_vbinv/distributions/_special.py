@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ import scipy  # loads scipy.special on first use
 import torch
 from torch import Tensor
 
-from ..operators import FLOAT
+from ..operators import FLOAT, opaque_call
 
 LOG_2PI = math.log(2 * math.pi)
+_SCIPY_FLOPS = 1e4  # One value of a special function from SciPy is worth about so many flops.
 
 
 def anywhere(condition: Tensor) -> bool:
@@ -37,7 +38,7 @@ def _differentiable(
     class Wrapped(torch.autograd.Function):
         @staticmethod
         def forward(*args: Tensor) -> Tensor:
-            return via_scipy(function, *args)
+            return opaque_call(partial(via_scipy, function), *args, flops=_SCIPY_FLOPS)
 
         @staticmethod
         def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
@@ -48,14 +49,14 @@ def _differentiable(
         @staticmethod
         def backward(ctx: Any, grad: Tensor | None) -> Any:
             return tuple(
-                grad * partial(*ctx.saved_tensors) if needed and grad is not None else None
-                for partial, needed in zip(partials(), ctx.needs_input_grad)
+                grad * slope(*ctx.saved_tensors) if needed and grad is not None else None
+                for slope, needed in zip(partials(), ctx.needs_input_grad)
             )
 
         @staticmethod
         def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
             pairs = zip(partials(), tangents)
-            terms = [t * partial(*ctx.saved_tensors) for partial, t in pairs if t is not None]
+            terms = [t * slope(*ctx.saved_tensors) for slope, t in pairs if t is not None]
             return sum(terms[1:], terms[0])
 
         @staticmethod

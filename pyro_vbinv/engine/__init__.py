@@ -35,7 +35,7 @@ from ._run import (
 )
 from ._start import Start
 from ._verify import Verifier, at_values
-from .diagnostics import Result, diagnose, linearity_remark
+from .diagnostics import Result, diagnose, is_exact, linearity_remark
 from .graph import (
     Block,
     FactorGraph,
@@ -51,7 +51,7 @@ from .graph import (
 )
 from .integration import Integral, Integration
 from .iteration import Fit, Identity, rank_optima
-from .planning import EFFORTS, best_options, describe, plan_fit
+from .planning import EFFORTS, Bijector, best_options, describe, plan_fit
 from .updates import (
     collect,
     conditional,
@@ -63,6 +63,7 @@ from .updates import (
 )
 
 __all__ = [
+    "Bijector",
     "Block",
     "EFFORTS",
     "FactorGraph",
@@ -92,11 +93,10 @@ __all__ = [
     "exact_mean",
     "fingerprint",
     "fit_best",
-    "sites_sized_by_rows",
     "gradient_at_location",
+    "is_exact",
     "linearity_remark",
     "optimum",
-    "sites_in_data_plates",
     "plan_fit",
     "progress_bar",
     "ranges",
@@ -109,6 +109,8 @@ __all__ = [
     "run",
     "run_one_start",
     "shared_row_sites",
+    "sites_in_data_plates",
+    "sites_sized_by_rows",
     "stacked",
     "step",
     "truncation_remarks",

@@ -1,10 +1,11 @@
 """The entry points that run a fit.
 
-`fit` chooses the method itself, `CAVI` fits a guide, and `MAP` finds a mode. `OnlineCAVI` and
-`DistributedCAVI` take the data in parts. `MultiStart` and `rank_models` choose between fits.
+`fit` chooses the method itself, and `sample` runs chains from its result. `CAVI` fits a guide, and
+`MAP` finds a mode. `OnlineCAVI` and `DistributedCAVI` take the data in parts. `MultiStart` and
+`rank_models` choose between fits.
 """
 
-from ._best import fit
+from ._best import fit, sample
 from ._cavi import CAVI
 from ._distributed import DistributedCAVI
 from ._map import MAP
@@ -22,4 +23,5 @@ __all__ = [
     "Ranking",
     "fit",
     "rank_models",
+    "sample",
 ]

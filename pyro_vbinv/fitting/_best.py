@@ -1,7 +1,8 @@
-"""`vb.fit`, the entry point that chooses the method for the user.
+"""`vb.fit` and `vb.sample`, the entry points that choose the method for the user.
 
-The engine makes the choices and runs the fit. This module only sorts the arguments, builds the
-posterior and issues its warnings. See docs/trust.md.
+The engine makes the choices and runs the fit, and the package `chains` checks it or samples from
+it. This module sorts the arguments, puts the result together and issues its warnings. See
+docs/trust.md.
 """
 
 from __future__ import annotations
@@ -9,16 +10,26 @@ from __future__ import annotations
 import inspect
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from .._diagnostic import warn
-from ..engine import EFFORTS, RunOptions, best_options, fit_best
-from ..posterior import Posterior, posterior_of
+from .._diagnostic import Diagnostic, warn
+from ..chains import Samples, Verdict, check_fit, draw_samples, skipped
+from ..engine import EFFORTS, RunOptions, Task, best_options, fit_best, is_exact, progress_bar
+from ..operators import check_count
+from ..posterior import Posterior, contents, posterior_of, revised
+from ..solvers import reporting_memory
 from ..tracing import ModelCall
 
 _LOG = logging.getLogger(__name__)
+_BAR_DELAY = 1.0  # Chains show their progress bar only after so many seconds.
+# These diagnostics doubt only that q is the model's posterior, which draws of that settle.
+_DOUBTS_OF_Q = frozenset(
+    """not_converged narrow_scale nonlinear_map heavy_tails ep_raised_weights ep_fell_back
+    integration_not_converged nodes_failed nodes_not_converged""".split()
+)
 
 
 class _Default(str):
@@ -35,13 +46,19 @@ def fit(
     progress: bool = True,
     **kwargs: Any,
 ) -> Posterior:
-    """Fit a model by the most accurate method that it allows at a fair cost.
+    """Fit a model by the most accurate method that it allows at a fair cost, and check the fit.
 
-    Heavy tails go to expectation propagation, and other mixing variables are integrated out, as by
-    `collapsed=True`. A nonlinear map of many unknowns is linearised. Global sites that break
-    conjugacy are integrated numerically, and so are the global scales, unless a fit is too costly
-    to repeat. `summary()` says what was chosen and why. A result that needs care comes with a
-    `FitWarning` for each of its `diagnostics`.
+    Heavy tails and weak binary or count data go to expectation propagation, and other mixing
+    variables are integrated out, as by `collapsed=True`. A nonlinear map of many unknowns is
+    linearised. Global sites that break conjugacy are integrated numerically, and so are the global
+    scales, unless a fit is too costly to repeat.
+
+    A fit that is not exact is then checked against the model's own density, by importance sampling
+    and by short chains. If those have mixed and disagree with it, the result is theirs. The
+    posterior's `check` says which answer it holds, and `summary()` says what was chosen and why. A
+    result that needs care comes with a `FitWarning` for each of its `diagnostics`.
+
+    The result is the same on every call, and torch's global generator is left as it was.
 
     Example:
         >>> posterior = vb.fit(model, y)
@@ -51,21 +68,120 @@ def fit(
         model: A Pyro model.
         args: The model's arguments.
         effort: `"quick"`, `"normal"` or `"thorough"`. It trades time for the precision of the error
-            bars, mostly those of images. If the model has a parameter of this name, the keyword
-            goes to the model.
+            bars and the depth of the check, which `"quick"` leaves out. If the model has a
+            parameter of this name, the keyword goes to the model.
         progress: Show a progress bar, also for the posterior's later work where that is long.
         kwargs: The model's keyword arguments.
     """
-    if not callable(model):
-        raise TypeError(f"model must be a Pyro model function; got {type(model).__name__}.")
+    _require_model(model)
     if effort is not _NORMAL and _is_model_keyword(effort, model):
         kwargs["effort"] = effort
         effort = _NORMAL
     call = ModelCall(model, args, kwargs)
     task = fit_best(call, best_options(effort), RunOptions(progress=progress))
     posterior = posterior_of(task, progress)
+    posterior = _with_verdict(posterior, _verdict(call, task, posterior, str(effort), progress))
     warn(posterior.diagnostics)
     return posterior
+
+
+@reporting_memory()
+def _verdict(
+    call: ModelCall, task: Task, posterior: Posterior, effort: str, progress: bool
+) -> Verdict:
+    """Check a fit, unless it is exact or the effort allows no check."""
+    if is_exact(task):
+        error = ", up to the error of its integration" if posterior.integrated else ""
+        return Verdict("exact", f"This is the closed-form fit, which is exact{error}.")
+    if effort == "quick":
+        return skipped('effort="quick" makes no check')
+    is_doubted = any(found.code in _DOUBTS_OF_Q for found in posterior.diagnostics)
+    with progress_bar(progress, desc="check", unit=" transitions", delay=_BAR_DELAY) as bar:
+        return check_fit(call, contents(posterior).q, effort, is_doubted, bar.update)
+
+
+def _with_verdict(posterior: Posterior, verdict: Verdict) -> Posterior:
+    """Return the posterior with the check's answer, and without the doubts that it has settled."""
+    _LOG.debug("The check's outcome is '%s'. %s", verdict.outcome, verdict.remark)
+    q, record, _ = contents(posterior)
+    diagnostics = record.diagnostics
+    converged = record.converged
+    if verdict.outcome in ("confirmed", "corrected"):
+        diagnostics = _doubts_of_the_model(posterior, verdict.covers_peaks)
+        converged = converged or not diagnostics
+    codes = {found.code for found in diagnostics}
+    added = tuple(found for found in verdict.diagnostics if found.code not in codes)
+    record = replace(
+        record,
+        converged=converged,
+        diagnostics=diagnostics + added,
+        remarks=[*record.remarks, verdict.remark],
+        check=verdict.outcome,
+    )
+    return revised(posterior, verdict.q or q, record)
+
+
+def _doubts_of_the_model(posterior: Posterior, covers_peaks: bool) -> tuple[Diagnostic, ...]:
+    """Return the diagnostics that still hold for draws of the exact posterior."""
+    settled = _DOUBTS_OF_Q | {"several_optima"} if covers_peaks else _DOUBTS_OF_Q
+    return tuple(found for found in posterior.diagnostics if found.code not in settled)
+
+
+@reporting_memory()
+def sample(
+    model: Callable[..., Any],
+    *args: Any,
+    num_samples: int = 1000,
+    init: Posterior | None = None,
+    progress: bool = True,
+    **kwargs: Any,
+) -> Samples:
+    """Draw from a model's exact posterior by MCMC, with many chains that start from its fit.
+
+    The chains run Hamiltonian Monte Carlo as one batch, in coordinates that the fit has whitened.
+    They tune themselves, and are thinned so that the draws are nearly independent. Params stay at
+    the fit's values. Chains that have not mixed come with a `FitWarning`. To repeat the draws, call
+    `pyro.set_rng_seed` first.
+
+    Example:
+        >>> posterior = vb.fit(model, y)
+        >>> samples = vb.sample(model, y, init=posterior)
+        >>> vb.compare(posterior, samples)
+
+    Args:
+        model: A Pyro model.
+        args: The model's arguments.
+        num_samples: The number of draws, of all chains together.
+        init: A posterior of this model, from `vb.fit`, `CAVI` or a file. It changes the speed of
+            the chains but not their target. By default `vb.fit` makes one.
+        progress: Show a progress bar.
+        kwargs: The model's keyword arguments.
+    """
+    _require_model(model)
+    check_count("num_samples", num_samples)
+    call = ModelCall(model, args, kwargs)
+    if init is None:  # The chains make the fit's own check needless.
+        task = fit_best(call, best_options(_NORMAL), RunOptions(progress=progress))
+        init = posterior_of(task, progress)
+    elif not isinstance(init, Posterior):
+        raise TypeError(
+            f"init must be a Posterior, as vb.fit returns; got {type(init).__name__}. Leave it out "
+            "to have the model fitted first."
+        )
+    with progress_bar(progress, desc="chains", unit=" transitions", delay=_BAR_DELAY) as bar:
+        samples, covers_peaks = draw_samples(call, contents(init).q, num_samples, bar.update)
+    codes = {found.code for found in samples.diagnostics}
+    inherited = _doubts_of_the_model(init, covers_peaks)
+    samples.diagnostics += tuple(
+        found for found in inherited if found.code not in {*codes, "check_failed"}
+    )
+    warn(samples.diagnostics)
+    return samples
+
+
+def _require_model(model: Any) -> None:
+    if not callable(model):
+        raise TypeError(f"model must be a Pyro model function; got {type(model).__name__}.")
 
 
 def _is_model_keyword(effort: Any, model: Callable[..., Any]) -> bool:

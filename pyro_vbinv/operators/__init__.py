@@ -47,6 +47,7 @@ from ._global_state import (
 )
 from ._magnetometer import Magnetometer
 from ._matrices import Identity, Matrix, Selection, squared
+from ._opaque import listening, opaque_call
 from ._partials import Partials, multi_indices, multiplicity
 from ._psf import psf_center, psf_profiles
 from ._rotation_axis import find_center

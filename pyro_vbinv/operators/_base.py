@@ -15,7 +15,12 @@ from torch.overrides import handle_torch_function, has_torch_function_unary
 
 from ._arrays import FLOAT, as_pairs, as_tensor, fixed_noise, from_pairs, is_complex, to_dense
 from ._global_state import outside_transforms
+from ._opaque import opaque_call
 from ._probing import matrix_rank, probe_matrix
+
+_FLOPS_PER_NUMBER = (
+    100.0  # An operator of any kind is taken to cost this for each input and output.
+)
 
 
 class LinearOperator(ABC):
@@ -233,7 +238,9 @@ class _Apply(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, operator: LinearOperator, adjoint: bool) -> Tensor:
-        return (operator.rmatvec if adjoint else operator.matvec)(x.detach().cpu()).to(x.device)
+        apply = operator.rmatvec if adjoint else operator.matvec
+        flops = _FLOPS_PER_NUMBER * sum(operator.shape) / max(x.shape[1], 1)
+        return opaque_call(apply, x.detach().cpu(), flops=flops).to(x.device)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:

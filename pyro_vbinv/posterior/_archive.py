@@ -29,7 +29,7 @@ from torch import Tensor
 from ..operators import ordinary_tensors
 from ..solvers import budget
 
-VERSION = 2
+VERSION = 3
 _MAX_COMPRESSION = 1100  # A user may deflate a file, which shrinks it about a thousandfold at most.
 _T = TypeVar("_T")
 

@@ -19,6 +19,7 @@ from ..operators import FLOAT, ordinary_tensors, seeded
 from ..solvers import in_progress
 from ..tracing import Symbolic, Tape, batched, plain, sites_in, widen
 from ._approximation import Approximation
+from ._empirical import Empirical
 from ._fitted import DRAWS_AT_ONCE, SUMMARY_DRAWS, Fitted, draws_for, placeholder
 from ._joint import CHUNK_ENTRIES
 from ._mixture import Mixture
@@ -118,7 +119,7 @@ def drawable(q: Fitted) -> list[str]:
 
     That is all of them, unless q was loaded: a file keeps only the marginals of `computed` sites.
     """
-    can_replay = isinstance(q.computed, Computed)
+    can_replay = isinstance(q, Empirical) or isinstance(q.computed, Computed)
     return [name for name in q.like if can_replay or name not in q.computed]
 
 
@@ -132,7 +133,12 @@ def draw_sites(q: Fitted, count: int, names: Sequence[str]) -> dict[str, Tensor]
                 "sample() to Predictive with the model."
             )
     complete = partial(_with_deterministic, q, names)
-    draws = q.draw(count, complete) if isinstance(q, Mixture) else complete(0, q.draw(count))
+    if isinstance(q, Empirical):
+        draws = q.draw(count, names)
+    elif isinstance(q, Mixture):
+        draws = q.draw(count, complete)
+    else:
+        draws = complete(0, q.draw(count))
     return {name: q.shaped(name, draws[name]) for name in names}
 
 

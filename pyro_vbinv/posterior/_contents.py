@@ -43,6 +43,7 @@ class Record:
         remarks: Sentences for `summary()`, which say how the fit was made.
         integration_error: That of the quadrature rule, if there was one.
         nonlinearity: How far a linearised map is from linear, if there is one.
+        check: The outcome of the check against the exact posterior; see `Posterior.check`.
     """
 
     elbo: float
@@ -56,6 +57,7 @@ class Record:
     remarks: Sequence[str] = ()
     integration_error: float | None = None
     nonlinearity: float | None = None
+    check: str = "skipped"
 
     @property
     def notes(self) -> list[str]:

@@ -15,6 +15,7 @@ from torch.special import ndtri
 from ..operators import FLOAT, LinearOperator, Matrix, add, as_constant, compose
 from ..tracing import Linear
 from ._approximation import Approximation
+from ._empirical import Empirical
 from ._fitted import SUMMARY_DRAWS, Fitted
 from ._mixed import MixtureDistribution
 from ._mixture import Mixture, RowsOf
@@ -77,24 +78,37 @@ class Functional:
 
 def functional(q: Fitted, weights: Mapping[str, Any]) -> Functional:
     """Return the posterior of the sum over the named sites, each with its weights applied."""
-    held = q.held if isinstance(q, Mixture) else ()
     operators = {}
     shapes = set()
     for name, site_weights in weights.items():
-        if not (q.is_unknown(name) or name in q.derived or name in held):
-            raise ValueError(f"Site '{name}' is not a Gaussian unknown; use sample() for it.")
-        if not q.is_linear(name):
-            raise ValueError(
-                f"Site '{name}' was fitted on a transformed scale; use sample() for it."
-            )
+        q.require_site(name)
+        if not isinstance(q, Empirical):
+            _require_linear(q, name)
         operators[name], shape = _as_operator(name, q.like[name].shape, site_weights)
         shapes.add(shape)
     if len(shapes) != 1:
         raise ValueError(f"The sites' weights must give results of one shape; got {shapes}.")
     rows_of = partial(_rows, operators)
-    mean, std, source = _of_mixture(q, rows_of) if isinstance(q, Mixture) else _of_fit(q, rows_of)
+    source: Tensor | _Draws | MixtureDistribution | None
+    if isinstance(q, Empirical):
+        draws = q.select(q.joint_count(operators), operators)
+        source = torch.stack([own.matvec(draws[site]) for site, own in operators.items()]).sum(0)
+        std, mean = torch.std_mean(source, 0, correction=0)
+    elif isinstance(q, Mixture):
+        mean, std, source = _of_mixture(q, rows_of)
+    else:
+        mean, std, source = _of_fit(q, rows_of)
     like = q.like[name]
     return Functional(mean.reshape(shape).to(like), std.reshape(shape).to(like), source)
+
+
+def _require_linear(q: Fitted, name: str) -> None:
+    """Refuse a site that is not a linear function of the closed-form fit's Gaussian unknowns."""
+    held = q.held if isinstance(q, Mixture) else ()
+    if not (q.is_unknown(name) or name in q.derived or name in held):
+        raise ValueError(f"Site '{name}' is not a Gaussian unknown; use sample() for it.")
+    if not q.is_linear(name):
+        raise ValueError(f"Site '{name}' was fitted on a transformed scale; use sample() for it.")
 
 
 def _as_operator(

@@ -5,6 +5,7 @@ Pickles name the class by its path, so it must stay in this file.
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
@@ -22,6 +23,7 @@ from ._archive import from_bytes, read_archive, to_bytes, write_archive
 from ._arviz import Likelihood, to_arviz
 from ._computed import draw_sites, drawable
 from ._contents import Contents, Record, contents_of
+from ._empirical import Empirical, closed_form
 from ._extras import require_extra
 from ._fitted import Fitted
 from ._functional import Functional, functional, levels
@@ -29,10 +31,9 @@ from ._leave_one_out import LeaveOneOut
 from ._mixture import Mixture
 from ._prediction import Prediction, predict
 from ._storage import decode_posterior, encode_posterior
-from ._text import Text, table
+from ._text import Text, summary_rows, table
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
-_MAX_LISTED_ELEMENTS = 12  # `summary` gives a larger site one row of ranges.
 
 
 def _with_progress(method: _Method) -> _Method:
@@ -125,8 +126,28 @@ class Posterior:
 
     @property
     def converged(self) -> bool:
-        """Whether the fit met its tolerance. See `diagnostics` for other reasons to distrust it."""
+        """Whether the fit met its tolerance, or has been confirmed or corrected by its `check`.
+
+        See `diagnostics` for other reasons to distrust it.
+        """
         return self._record.converged
+
+    @property
+    def check(self) -> str:
+        """What came of checking the fit against the exact posterior, as only `vb.fit` does.
+
+        | value | the answer |
+        |---|---|
+        | `"exact"` | is the closed-form fit, which needs no check |
+        | `"confirmed"` | is the closed-form fit, with which importance sampling or chains agree |
+        | `"corrected"` | comes from the draws of well-mixed chains, which disagree with that fit |
+        | `"inconclusive"` | is the closed-form fit, as the chains did not mix within the budget |
+        | `"skipped"` | is the closed-form fit, unchecked |
+
+        After a correction, `elbo`, `leave_one_out` and the records of the method still describe
+        the closed-form fit.
+        """
+        return self._record.check
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
@@ -145,7 +166,8 @@ class Posterior:
     @property
     def integrated(self) -> list[str]:
         """The names of the sites that were integrated out by numerical quadrature, if any."""
-        return list(self._q.integrated) if isinstance(self._q, Mixture) else []
+        q = closed_form(self._q)
+        return list(q.integrated) if isinstance(q, Mixture) else []
 
     @property
     def integration_error(self) -> float | None:
@@ -199,7 +221,8 @@ class Posterior:
         """Return the Monte Carlo standard error of `std`, for each of the site's elements.
 
         An iterative solver estimates the variances from random probes, and this is the error that
-        its last pass leaves. It is zero for exact solvers.
+        its last pass leaves. It is zero for exact solvers. If chains have corrected the fit, it is
+        the error of their draws.
         """
         # The relative error of a standard deviation is half that of the variance.
         relative = self._q.shaped(name, self._q.variance_error(name) / 2)
@@ -238,6 +261,8 @@ class Posterior:
     @_with_progress
     def sample(self, n: int, sites: Iterable[str] | None = None) -> dict[str, Tensor]:
         """Draw jointly from the posterior.
+
+        If chains have corrected the fit, the draws are chosen among some thousands of theirs.
 
         Args:
             n: The number of draws.
@@ -280,7 +305,8 @@ class Posterior:
         passed, and are averaged over if they are `None`.
 
         The data may be normal, Laplace or Student-t, or Poisson with a linear or log-linear rate.
-        For any other likelihood, use `pyro.infer.Predictive`.
+        For any other likelihood, use `pyro.infer.Predictive`. If chains have corrected the fit, the
+        moments are averages over their draws.
 
         Returns:
             A `Prediction` for each data site, by name.
@@ -324,29 +350,22 @@ class Posterior:
         """
         rows = [("site", "mean", "std", *(f"{100 * level:g}%" for level in levels(mass)))]
         for name in self.sites:
-            rows += self._summary_rows(name, mass)
+            rows += summary_rows(
+                name, [self.mean(name), self.std(name), *self.interval(name, mass)]
+            )
         lines = [self._headline(), table(rows), *self._record.remarks, *map(str, self.diagnostics)]
         text = Text("\n".join(lines))
         print(text)
         return text
 
-    def _summary_rows(self, name: str, mass: float) -> list[tuple[str, ...]]:
-        """Return a row of the table for each element of a site, or one row for a large site."""
-        like = self._q.like[name]
-        arrays = self.mean(name), self.std(name), *self.interval(name, mass)
-        columns = [array.flatten() for array in arrays]
-        if like.numel() > _MAX_LISTED_ELEMENTS:
-            ranges = (f"{column.min():.4g} .. {column.max():.4g}" for column in columns)
-            return [(f"{name} {tuple(like.shape)}", *ranges)]
-        rows = []
-        for i in range(like.numel()):
-            label = f"{name}[{i}]" if like.dim() else name
-            rows.append((label, *(f"{column[i]:.4g}" for column in columns)))
-        return rows
-
     def _headline(self) -> str:
         """Return the first line of the summary, which says how the fit ended."""
         state = "converged" if self.converged else "NOT converged"
+        if isinstance(self._q, Empirical):
+            return (
+                f"{self._q.joint_count(())} draws of chains that corrected the closed-form fit; "
+                f"its log evidence is about {self.elbo:.8g}"
+            )
         if self.integrated:
             assert isinstance(self._q, Mixture)
             return (
@@ -421,6 +440,14 @@ def posterior_of(task: Task, progress: bool = True) -> Posterior:
     posterior._progress = progress
     posterior._likelihood = Likelihood.of(result.fit)
     return posterior
+
+
+def revised(posterior: Posterior, q: Fitted, record: Record) -> Posterior:
+    """Return a posterior of the same model and data, with another q and record."""
+    twin = copy.copy(posterior)
+    twin._q = q
+    twin._record = record
+    return twin
 
 
 def contents(posterior: Posterior) -> Contents:

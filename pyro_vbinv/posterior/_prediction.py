@@ -1,26 +1,31 @@
 """The predictive mean and variance of new data, in closed form, for `Posterior.predict`.
 
 The model is traced at the new inputs. Each data site's location then becomes rows of the fitted
-unknowns, whose moments q gives, and the site's own noise is added to their variance.
+unknowns, whose moments q gives, and the site's own noise is added to their variance. A
+posterior of draws has no closed form, so the model is run at each draw instead.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from pyro.distributions import Unit
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch import distributions as td
 
 from ..engine import State
 from ..fragments import Moments, Point
-from ..operators import LinearOperator, Matrix, add, compose, squared
+from ..operators import LinearOperator, Matrix, add, compose, ordinary_tensors, seeded, squared
+from ..solvers import in_progress
 from ..tracing import (
     Linear,
     Link,
     ModelCall,
+    NotConjugateError,
     Reading,
     Role,
     Site,
@@ -30,11 +35,14 @@ from ..tracing import (
     trace_model,
 )
 from ._approximation import Approximation
+from ._empirical import Empirical
+from ._fitted import Fitted
 from ._joint import Copula
 from ._mixed import mixed_moments
 from ._mixture import Mixture
 
 _MAX_NODES = 512  # Each node costs a trace of the model, so a larger mixture is thinned to this.
+_MAX_DRAWS = 4000  # Each draw of chains costs a run of the model, so no more than these are used.
 _REMEDY = "Use pyro.infer.Predictive."
 
 
@@ -58,11 +66,73 @@ class Prediction(NamedTuple):
 def predict(q: Any, call: ModelCall) -> dict[str, Prediction]:
     """Return a prediction for every site of the model that q does not have."""
     like = next(iter(q.like.values()))
-    predictions = _predict_mixture(q, call) if isinstance(q, Mixture) else _predict_fit(q, call, ())
+    if isinstance(q, Empirical):
+        predictions = _predict_draws(q, call)
+    elif isinstance(q, Mixture):
+        predictions = _predict_mixture(q, call)
+    else:
+        predictions = _predict_fit(q, call, ())
     return {
         name: Prediction(*(array.to(like) for array in prediction))
         for name, prediction in predictions.items()
     }
+
+
+@ordinary_tensors()
+def _predict_draws(q: Empirical, call: ModelCall) -> dict[str, Prediction]:
+    """Run the model at each draw, with any site that q lacks drawn from its own distribution."""
+    stated = call.sketch().nodes
+    names = [name for name in (*q.sampled, *q.params) if name in stated]
+    for name in names:
+        _require_shape(q, name, stated[name]["value"].shape)
+    draws = {name: q.shaped(name, flat) for name, flat in q.select(_MAX_DRAWS, names).items()}
+    count = min(_MAX_DRAWS, q.joint_count(()))
+
+    # Each site's sums are taken about its first mean, so that the variance does not cancel.
+    origins: dict[str, Tensor] = {}
+    sums: dict[str, Tensor] = {}
+    with seeded():
+        for i in in_progress(range(count)):
+            values = {name: draws[name][i] for name in names}
+            for name, node in call.run(values, lambda site: site["fn"].sample()).nodes.items():
+                if name not in q.like and _is_predicted(node):
+                    mean, variance = _moments_at(node)
+                    gap = mean - origins.setdefault(name, mean)
+                    sums[name] = torch.stack([gap, gap.square(), variance]) + sums.get(name, 0.0)
+    predictions = {}
+    for name, total in sums.items():
+        gap, square, noise = total / count
+        spread = (square - gap.square()).clamp(min=0)
+        predictions[name] = Prediction(origins[name] + gap, spread + noise, spread)
+    return predictions
+
+
+def _is_predicted(node: dict[str, Any]) -> bool:
+    if node["type"] != "sample" or site_is_subsample(node) or node["infer"].get("_deterministic"):
+        return False
+    return not isinstance(node["fn"], Unit)
+
+
+def _moments_at(node: dict[str, Any]) -> tuple[Tensor, Tensor]:
+    """Return the mean and variance of a site's distribution, in the shape of its value."""
+    distribution = node["fn"]
+    try:
+        mean, variance, _ = torch.broadcast_tensors(
+            distribution.mean, distribution.variance, node["value"]
+        )
+    except NotImplementedError as error:
+        raise NotConjugateError(
+            f"Site '{node['name']}' has a distribution that states no mean and variance. {_REMEDY}"
+        ) from error
+    return mean.double(), variance.double().nan_to_num(math.inf, math.inf)
+
+
+def _require_shape(q: Fitted, name: str, shape: torch.Size) -> None:
+    if shape != q.like[name].shape:
+        raise ValueError(
+            f"Site '{name}' has shape {tuple(shape)} at the new inputs but was fitted with "
+            f"{tuple(q.like[name].shape)}. Write the likelihood in its marginal form."
+        )
 
 
 def _predict_mixture(q: Mixture, call: ModelCall) -> dict[str, Prediction]:
@@ -86,11 +156,8 @@ def _predict_fit(q: Approximation, call: ModelCall, held: Sequence[str]) -> dict
     """Predict from one fit, with the `held` sites at the values that it has for them."""
     traced = trace_model(call, _reading(q, held))
     for name, latent in traced.latents.items():
-        if name in q.like and latent.shape != q.like[name].shape:
-            raise ValueError(
-                f"Site '{name}' has shape {tuple(latent.shape)} at the new inputs but was fitted "
-                f"with {tuple(q.like[name].shape)}. Write the likelihood in its marginal form."
-            )
+        if name in q.like:
+            _require_shape(q, name, latent.shape)
     predictor = _Predictor(q, traced)
     return {
         name: Prediction(*(array.reshape(site.shape) for array in predictor.moments(site)))

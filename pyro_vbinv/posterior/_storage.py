@@ -46,6 +46,7 @@ from ..tracing import Linear
 from ._approximation import Approximation
 from ._archive import from_bytes, to_bytes
 from ._contents import Contents, Record
+from ._empirical import Empirical
 from ._fitted import Fitted, placeholder
 from ._joint import Copula, Joint
 from ._leave_one_out import LeaveOneOut
@@ -57,6 +58,7 @@ from ._validation import (
     validate_checks,
     validate_computed,
     validate_diagnostics,
+    validate_draws,
     validate_mixture,
     validate_record,
 )
@@ -307,7 +309,12 @@ def _decode_mixture(content: dict[str, Any]) -> Mixture:
 
 
 def _encode_fitted(q: Any) -> dict[str, Any]:
-    """Return a q of either kind. This estimates any `computed` marginal that is still missing."""
+    """Return a q of any kind. This estimates any `computed` marginal that is still missing."""
+    if isinstance(q, Empirical):
+        draws = [[name, values, q.std_errors.get(name)] for name, values in q.draws.items()]
+        # The draws' own summaries stand in for the fit's, which may not even be finite.
+        computed = {name: q.elements(name).marginal for name in q.computed}
+        return {**_encode_fitted(replace(q.fit, computed=computed)), "draws": draws}  # type: ignore[type-var]
     computed = [
         [name, q.like[name].shape, *_encode_marginal(marginal)]
         for name, marginal in q.computed.items()
@@ -318,7 +325,7 @@ def _encode_fitted(q: Any) -> dict[str, Any]:
 
 
 def _decode_fitted(content: dict[str, Any]) -> Fitted:
-    """Validate and rebuild a q of either kind."""
+    """Validate and rebuild a q of any kind."""
     q: Approximation | Mixture
     if "mixture" in content:
         q = _decode_mixture(content["mixture"])
@@ -330,7 +337,14 @@ def _decode_fitted(content: dict[str, Any]) -> Fitted:
     dtype = next(iter(q.like.values())).dtype
     like = {**q.like, **{name: placeholder(shape, dtype) for name, shape, *_ in entries}}
     computed = {name: _decode_marginal(*rest) for name, _, *rest in entries}
-    return replace(q, like=like, computed=computed)
+    q = replace(q, like=like, computed=computed)
+    if "draws" not in content:
+        return q
+    sizes = {name: site.numel() for name, site in like.items() if name not in q.params}
+    validate_draws(content["draws"], sizes, q.sampled)
+    draws = {name: values for name, values, _ in content["draws"]}
+    errors = {name: errors for name, _, errors in content["draws"] if errors is not None}
+    return Empirical(q, draws, errors)
 
 
 def encode_posterior(posterior: Contents) -> dict[str, Any]:
@@ -376,4 +390,5 @@ def _pickle(q: Fitted) -> tuple[Any, tuple[bytes]]:
 
 
 copyreg.pickle(Approximation, _pickle)
+copyreg.pickle(Empirical, _pickle)
 copyreg.pickle(Mixture, _pickle)

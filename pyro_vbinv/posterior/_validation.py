@@ -62,7 +62,12 @@ def validate_record(record: Mapping[str, Any]) -> None:
     """Check the types in the record of a fit, and that its trace ends at its bound."""
     what = "the fit's record"
     expect(all(type(record[key]) in types for key, types in _RECORD_TYPES.items()), what)
-    texts = [*record["notes"], *record["improper"], *record.get("remarks", [])]
+    texts = [
+        *record["notes"],
+        *record["improper"],
+        *record.get("remarks", []),
+        record.get("check", ""),
+    ]
     expect(all(isinstance(text, str) for text in texts), what)
     for key in ("integration_error", "nonlinearity"):
         expect(type(record.get(key)) in (float, type(None)), what)
@@ -181,6 +186,21 @@ def validate_computed(entries: Sequence[Any], others: Collection[str]) -> None:
         shapes = [[size]] if kind == "point" else [[size], [size], [len(SCORES), size]]
         for array, wanted in zip(arguments, shapes, strict=True):
             expect_array(array, wanted, what, finite=False)
+
+
+def validate_draws(entries: Sequence[Any], sizes: Mapping[str, int], latent: Sequence[str]) -> None:
+    """Check that each site has draws of its size, and that the latent ones have equally many."""
+    expect(sorted(name for name, _, _ in entries) == sorted(sizes), "the list of draws")
+    counts = {len(values) for name, values, _ in entries if name in latent}
+    expect(len(counts) == 1, "the list of draws")
+    for name, values, errors in entries:
+        what = f"the draws of '{name}'"
+        expect(0 < len(values) <= max(counts), what)
+        expect_array(values, (len(values), sizes[name]), what, finite=name in latent)
+        if name in latent and sizes[name]:
+            expect_array(errors, (sizes[name],), what, finite=False)
+        else:
+            expect(errors is None, what)
 
 
 def _validate_bounds(ends: Sequence[Any], size: int, what: str) -> None:

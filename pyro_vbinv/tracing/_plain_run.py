@@ -140,9 +140,22 @@ def _log_density(node: dict[str, Any], precisely: bool) -> Tensor:
     value = node["value"] if node["value"].is_complex() else as_tensor(node["value"], "")
     if precisely:
         distribution, value = widened(distribution), widen(value)
-    density, outer = distribution.log_prob(value), node["fn"]
     joint = len(distribution.event_shape)
+    is_masked = not count.all()
+    if is_masked and value.is_floating_point() and not (joint or node["infer"]["latent"]):
+        value = _without_masked_data(value, count > 0)
+    density = distribution.log_prob(value)
+    outer = node["fn"]
     count = count.reshape(count.shape[: count.dim() - joint]).to(density.device)
     whole = outer.batch_shape + outer.event_shape
     shape = broadcast_shapes(density.shape, count.shape, whole[: len(whole) - joint])
-    return torch.where(count > 0, density * count, 0.0).expand(shape)
+    if (count != 1).any():
+        density = torch.where(count > 0, density * count, 0.0)
+    return density.expand(shape)
+
+
+def _without_masked_data(data: Tensor, used: Tensor) -> Tensor:
+    """Put a datum that is used in each masked place, where a NaN would spoil the gradient."""
+    data, used = torch.broadcast_tensors(data, used.to(data.device))
+    first = int(used.flatten().long().argmax())
+    return torch.where(used, data, data.flatten()[first] if used.any() else 1.0)

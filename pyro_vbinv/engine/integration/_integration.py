@@ -13,7 +13,7 @@ import torch
 from ... import _thresholds as thresholds
 from ...cubature import CachedLogDensity, NodeBudget, Peak, QuadratureRule, integrate
 from ...operators import ordinary_tensors
-from ...tracing import NotConjugateError
+from ...tracing import Monomial, NotConjugateError, Tape
 from .. import planning
 from .._verify import Verifier
 from ..graph import FactorGraph, check_names
@@ -89,6 +89,19 @@ class Integration:
     @property
     def identity(self) -> Identity:
         return self.first.identity
+
+    @property
+    def has_only_scales(self) -> bool:
+        """Whether the integrated sites are all positive, and at most multiply the unknowns."""
+        space = self._space
+        if not space.integrated:
+            return True
+        if not (self.graph.blocks and space.logarithmic[: space.integrated].all()):
+            return False
+        sites = self._model.first.traced.sites.values()
+        tape = Tape([symbol for site in sites for symbol in site.symbols if symbol.varies])
+        are_products = all(isinstance(step.form, Monomial) for step in tape.steps if step.known)
+        return self._model.following and are_products
 
     @property
     def finished(self) -> bool:

@@ -1,0 +1,208 @@
+"""Evaluate a log density and its gradient at many points at once, and count what that costs.
+
+The fastest way that works is taken: a replayed recording of the model under `torch.vmap`, the model
+itself under `torch.vmap`, or a loop over the points.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _thresholds as thresholds
+from ..operators import ignoring_warnings, seeded
+from ..solvers import is_out_of_memory
+from ._replay import Program, Recording
+
+_LOG = logging.getLogger(__name__)
+# These are how a model fails at a wild point, as where a covariance matrix is singular.
+_FAILURES = (ArithmeticError, ValueError, RuntimeError)
+_REPLAY_TOLERANCE = 1e-8  # A replay must give the model's own numbers to this relative error.
+_TEST_STEP = 1e-3  # It is tested so far from each point of its recording, towards the next point.
+_SAMPLER_CALLS = 40  # A sampler makes about so many torch operations of its own for each batch.
+_FEWEST_POINTS = 16
+_MOST_POINTS = 256
+_EAGER_OVERHEAD = 8  # An operation inside the model costs so many times one that is replayed.
+
+
+class Cost(NamedTuple):
+    """The flops of one evaluation of a batch: a fixed overhead, and a part for each point."""
+
+    overhead: float
+    per_point: float
+
+    def of(self, count: int) -> float:
+        return self.overhead + count * self.per_point
+
+
+class _Replays:
+    """The programs for one size of batch. Leaving an output out saves the work that it needs."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._recording = recording
+        self._programs: dict[tuple[int, ...], Program] = {}
+
+    def __getitem__(self, outputs: tuple[int, ...]) -> Program:
+        if outputs not in self._programs:
+            results = [self._recording.results[i] for i in outputs]
+            self._programs[outputs] = self._recording.program(results)
+        return self._programs[outputs]
+
+
+class BatchedDensity:
+    """A log density of one vector, applied to the rows of a matrix.
+
+    A point at which the model fails, or gives NaN, has no density. The entries of a gradient that
+    are not finite count as zero, which leaves Hamiltonian Monte Carlo exact.
+
+    Args:
+        function: The log density at one point.
+        examples: A few different points at which it is finite.
+
+    Attributes:
+        is_batched: Whether the model runs under `torch.vmap`. Otherwise it runs in a loop.
+        has_gradient: Whether autograd can differentiate it. Otherwise the gradient is zero.
+        cost: That of a gradient.
+        batch: How many points are evaluated at a time. At first it is the number whose arithmetic
+            is worth about as much as the overhead.
+        flops: What all evaluations so far have been worth.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor], examples: Tensor) -> None:
+        self._function = function
+        self._examples = examples
+        self._by_size: dict[int, _Replays] = {}
+        self.is_batched = True
+        self.has_gradient = True
+        self.flops = 0.0
+        with seeded():
+            recording, count = self._first_recording()
+        both = recording.program(recording.results)
+        self._replays = self.is_batched and recording.is_complete and self._is_faithful(both)
+        self._call_flops = (both.calls + _SAMPLER_CALLS) * thresholds.CALL_FLOPS
+        self._point_flops = both.arithmetic / count
+        self.batch = _FEWEST_POINTS
+        while self.batch < _MOST_POINTS and self.batch * self.cost.per_point < self.cost.overhead:
+            self.batch *= 2
+
+    def _first_recording(self) -> tuple[Recording, int]:
+        """Find how the model can be run, and return a recording with its number of points."""
+        try:
+            return Recording(self._together, self._examples.clone()), len(self._examples)
+        except Exception as error:  # A model can refuse a batch in any way.
+            if is_out_of_memory(error):
+                raise
+            _LOG.debug("The model is run in a loop, as it cannot be batched: %s", error)
+        self.is_batched = False
+        try:
+            return Recording(self._alone, self._examples[0].clone()), 1
+        except RuntimeError as error:
+            _LOG.debug("The model has no gradient: %s", error)
+        self.has_gradient = False
+        return Recording(self._alone, self._examples[0].clone()), 1
+
+    def _is_faithful(self, program: Program) -> bool:
+        """Say whether a replay gives the model's own results away from its recording."""
+        points = self._examples.lerp(self._examples.roll(1, 0), _TEST_STEP)
+        try:
+            pairs = zip(program.run(points), self._together(points))
+            is_faithful = all(a.allclose(b, _REPLAY_TOLERANCE, 0.0, True) for a, b in pairs)
+        except _FAILURES:
+            is_faithful = False
+        if not is_faithful:
+            _LOG.debug(
+                "The model is not replayed, as it computes part of its result outside torch."
+            )
+        return is_faithful
+
+    @property
+    def cost(self) -> Cost:
+        if not self.is_batched:
+            return self._loop_cost
+        slowdown = 1 if self._replays else _EAGER_OVERHEAD
+        return Cost(slowdown * self._call_flops, self._point_flops)
+
+    @property
+    def _loop_cost(self) -> Cost:
+        return Cost(0.0, _EAGER_OVERHEAD * self._call_flops + self._point_flops)
+
+    def _together(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad(), ignoring_warnings("There is a performance drop"):
+            points = points.detach().requires_grad_()
+            log_densities = torch.vmap(self._function)(points)
+            seed = torch.ones(len(points), dtype=log_densities.dtype)
+            (gradients,) = torch.autograd.grad(log_densities, points, seed)
+        return log_densities.detach(), gradients
+
+    def _alone(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.has_gradient:
+            return self._function(point).detach(), torch.zeros_like(point)
+        with torch.enable_grad():
+            point = point.detach().requires_grad_()
+            log_density = self._function(point)
+            (gradient,) = torch.autograd.grad(log_density, point)
+        return log_density.detach(), gradient
+
+    def _in_a_loop(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        self.flops += self._loop_cost.of(len(points))
+        log_densities = points.new_full((len(points),), -math.inf)
+        gradients = torch.zeros_like(points)
+        with seeded():
+            for i, point in enumerate(points):
+                try:
+                    log_densities[i], gradients[i] = self._alone(point)
+                except _FAILURES as error:
+                    if is_out_of_memory(error):
+                        raise
+        return log_densities, gradients
+
+    def _replay(self, points: Tensor, outputs: tuple[int, ...]) -> Sequence[Tensor]:
+        """Replay a whole batch, in which copies of the first point make up for any that it lacks."""
+        if self.batch not in self._by_size:
+            examples = self._examples[torch.arange(self.batch) % len(self._examples)]
+            self._by_size[self.batch] = _Replays(Recording(self._together, examples))
+        program = self._by_size[self.batch][outputs]
+        self.flops += (program.calls + _SAMPLER_CALLS) * thresholds.CALL_FLOPS + program.arithmetic
+        if len(points) == self.batch:
+            return program.run(points.contiguous())
+        padded = torch.cat([points, points[:1].expand(self.batch - len(points), -1)])
+        return [result[: len(points)] for result in program.run(padded)]
+
+    def _evaluate(self, points: Tensor, outputs: tuple[int, ...]) -> Sequence[Tensor]:
+        """Return the log densities for the output 0, and the gradients for the output 1."""
+        if len(points) > self.batch:
+            chunks = [self._evaluate(chunk, outputs) for chunk in points.split(self.batch)]
+            return [torch.cat(results) for results in zip(*chunks)]
+        results = None
+        # One point fails a whole batch, and the loop must then tell them apart.
+        with suppress(*_FAILURES):
+            if self._replays:
+                return self._replay(points, outputs)
+            if self.is_batched:
+                self.flops += self.cost.of(len(points))
+                results = self._together(points)
+        results = results or self._in_a_loop(points)
+        return [results[i] for i in outputs]
+
+    def log_density(self, points: Tensor) -> Tensor:
+        """Return the log density at each point."""
+        return _finite_or_impossible(self._evaluate(points, (0,))[0])
+
+    def gradient(self, points: Tensor) -> Tensor:
+        """Return the gradient of the log density at each point."""
+        return self._evaluate(points, (1,))[0].nan_to_num(0.0, 0.0, 0.0)
+
+    def both(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log density and its gradient at each point."""
+        log_densities, gradients = self._evaluate(points, (0, 1))
+        return _finite_or_impossible(log_densities), gradients.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _finite_or_impossible(log_densities: Tensor) -> Tensor:
+    return log_densities.nan_to_num(-math.inf, -math.inf, -math.inf)

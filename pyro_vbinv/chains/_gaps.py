@@ -1,0 +1,122 @@
+"""How far a fit's means and standard deviations lie from those of draws of the exact posterior."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.special import ndtr
+
+from .. import _thresholds as thresholds
+from ..operators import FLOAT
+from ..posterior import Fitted
+from ._statistics import Moments
+
+_SURE = 1.5  # A gap is surely small if it stays so with this many standard errors added.
+_SIGNIFICANT = 3.0  # It is surely large if it stays so with this many taken off.
+# A heavy-tailed element is clipped at the fit's quantiles of the outer two of these normal scores.
+_SCORES = torch.linspace(-2.5, 2.5, 41, dtype=FLOAT)
+
+
+class Gaps(NamedTuple):
+    """The differences between a fit and an estimate, for the elements of all latent sites.
+
+    Attributes:
+        sizes: The gap of each mean in standard deviations, and below it the absolute log ratio of
+            the standard deviations. The shape is (2, elements).
+        errors: Their Monte Carlo standard errors.
+        tail_error: The largest error of any moment, where heavy tails are not left out.
+        sites: The name of the site that each element belongs to.
+    """
+
+    sizes: Tensor
+    errors: Tensor
+    tail_error: float
+    sites: Sequence[str]
+
+    @property
+    def error(self) -> float:
+        """The largest standard error."""
+        return float(self.errors.max())
+
+    @property
+    def are_small(self) -> bool:
+        """Whether every gap is surely too small to matter."""
+        return bool((self.sizes + _SURE * self.errors <= _limits()).all())
+
+    def differing(self, times: float = 1.0) -> list[str]:
+        """List the sites with a gap that is surely over so many times what could be confirmed."""
+        is_large = (self.sizes - _SIGNIFICANT * self.errors > times * _limits()).any(0)
+        return sorted({self.sites[i] for i in is_large.nonzero()[:, 0].tolist()})
+
+    def describe(self) -> str:
+        """Give the largest gaps in words."""
+        (shift, ratio), (at_shift, at_ratio) = self.sizes.max(1)
+        return (
+            f"up to {shift:.2g} std in a mean ('{self.sites[at_shift]}') and a factor of "
+            f"{ratio.exp():.3g} in a std ('{self.sites[at_ratio]}')"
+        )
+
+
+def _limits() -> Tensor:
+    return torch.tensor([[thresholds.AGREED_SHIFT], [thresholds.AGREED_LOG_RATIO]], dtype=FLOAT)
+
+
+class FittedMoments:
+    """The moments that a fit reports for its latent sites, with all their elements in a row."""
+
+    def __init__(self, q: Fitted) -> None:
+        self._q = q
+        self.names = [name for name in q.sampled if q.like[name].numel()]
+        sizes = [q.like[name].numel() for name in self.names]
+        ends = [0, *itertools.accumulate(sizes)]
+        self._parts = {name: slice(a, b) for name, a, b in zip(self.names, ends, ends[1:])}
+        self.sites = [name for name, size in zip(self.names, sizes) for _ in range(size)]
+        self._mean = torch.cat([q.mean(name).expand(size) for name, size in zip(self.names, sizes)])
+        self._std = torch.cat([q.elements(name).stddev for name in self.names])
+        self._quantiles: dict[str, Tensor] = {}
+
+    def gaps(self, values: Tensor, estimate: Callable[[Tensor], Moments]) -> Gaps:
+        """Compare with the moments that `estimate` gives for values whose last axis is elements.
+
+        Draws mostly miss a heavy tail, and then understate both the variance and their own error.
+        So such an element is compared with its tails clipped, unless the draws are the wider.
+        """
+        moments = estimate(values)
+        sizes, errors = _gaps(self._mean, self._std, moments)
+        tail_error = float(errors.max())
+        is_heavy = moments.kurtosis > thresholds.HEAVY_KURTOSIS
+        is_heavy &= ~((moments.std / self._std).log() > _SIGNIFICANT * errors[1] + _limits()[1])
+        if is_heavy.any():
+            table = self._table({self.sites[i] for i in is_heavy.nonzero()[:, 0].tolist()})
+            shares = torch.cat(
+                [torch.zeros(1), ndtr((_SCORES[1:] + _SCORES[:-1]) / 2), torch.ones(1)]
+            )
+            mean = shares.diff() @ table
+            std = (shares.diff() @ (table - mean).square()).sqrt()
+            clipped = _gaps(mean, std, estimate(values.clamp(table[0], table[-1])))
+            sizes = torch.where(is_heavy, clipped[0], sizes)
+            errors = torch.where(is_heavy & clipped[1].isfinite(), clipped[1], errors)
+        return Gaps(sizes, errors, tail_error, self.sites)
+
+    def _table(self, names: set[str]) -> Tensor:
+        """Return the quantiles of these sites at the `_SCORES`, and zeros for all other sites."""
+        table = torch.zeros(len(_SCORES), len(self.sites), dtype=FLOAT)
+        for name in names:
+            if name not in self._quantiles:
+                self._quantiles[name] = self._q.quantiles(name, ndtr(_SCORES).tolist())
+            table[:, self._parts[name]] = self._quantiles[name]
+        return table
+
+
+def _gaps(mean: Tensor, std: Tensor, moments: Moments) -> tuple[Tensor, Tensor]:
+    """Return the fields `sizes` and `errors` of `Gaps`."""
+    sizes = torch.stack([(mean - moments.mean) / moments.std, (std / moments.std).log()]).abs()
+    errors = torch.stack([moments.mean_error, moments.std_error])
+    # An element such as a corner of a Cholesky factor is the same in every draw.
+    is_constant = (moments.std + std <= 1e-12 * mean.abs()) & mean.isfinite()
+    sizes, errors = (part.nan_to_num(torch.inf, torch.inf) for part in (sizes, errors))
+    return sizes.masked_fill(is_constant, 0.0), errors.masked_fill(is_constant, 0.0)

@@ -1,0 +1,168 @@
+"""Adaptive importance sampling, which fits the proposal that the chains then start from."""
+
+from __future__ import annotations
+
+import logging
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _thresholds as thresholds
+from .._diagnostic import Diagnostic, diagnostic
+from ..cubature import tail_index
+from ..operators import FLOAT
+from ._peaks import Peaks, find_peaks
+from ._proposals import ConditionalNormal, Proposal, StudentMixture
+from ._target import Target
+
+_LOG = logging.getLogger(__name__)
+_SCOUTS = 256
+_SCOUT_STEPS = 80
+_FEWEST_SCOUTS = 8  # If fewer scouts than this, or fewer steps, are affordable, none is sent.
+_SCOUT_SHARE = 0.6  # They may use this share of the budget.
+_MINOR_PEAK = 18.0  # A peak is not proposed if its log mass lies this far below the largest.
+_ROUND_DRAWS = 2048  # The draws of one round of importance sampling, if they are affordable.
+_FEWEST_DRAWS = 256
+_ROUNDS = 5  # A mixture is refitted at most so many times.
+_GOOD_EFFICIENCY = 0.6  # It is kept once the weights are worth this share of as many exact draws.
+_SCORE_DRAWS = 192  # A conditional normal is refitted to the gradients at so many of its draws,
+_SCORE_ROUNDS = 3  # so many times over.
+
+
+class Weighted(NamedTuple):
+    """Draws of a proposal, with the logs of their importance weights up to a constant."""
+
+    points: Tensor
+    log_weights: Tensor
+
+    @classmethod
+    def draw(
+        cls, target: Target, proposal: Proposal, count: int, generator: torch.Generator
+    ) -> Weighted:
+        points = proposal.draw(count, generator)
+        log_weights = target.log_density(points) - proposal.log_density(points)
+        return cls(points, log_weights.nan_to_num(-math.inf, -math.inf, -math.inf))
+
+    @property
+    def weights(self) -> Tensor:
+        """The weights, which sum to one."""
+        return self.log_weights.clamp(min=-1e300).softmax(0)
+
+    @property
+    def effective_size(self) -> float:
+        if not self.log_weights.isfinite().any():
+            return 0.0
+        return float(1 / self.weights.square().sum())
+
+    @property
+    def pareto_k(self) -> float:
+        return tail_index(self.log_weights.clamp(min=-1e300).numpy())
+
+    def tempered(self, count: float) -> Tensor:
+        """Return the highest power of the weights, up to one, that is worth `count` draws."""
+        logs = (self.log_weights - self.log_weights.max()).nan_to_num(-1e300).clamp(min=-1e300)
+        powers = 0.7 ** torch.arange(40, dtype=FLOAT)
+        candidates = (powers[:, None] * logs).softmax(1)
+        is_enough = 1 / candidates.square().sum(1) >= count
+        return candidates[int(is_enough.long().argmax()) if is_enough.any() else -1]
+
+
+class Survey(NamedTuple):
+    """What is known of the target before any chain has run.
+
+    Attributes:
+        proposal: The best approximation of it.
+        sample: Weighted draws of that.
+        peaks: The peaks that scouts found, or None if none were sent.
+    """
+
+    proposal: Proposal
+    sample: Weighted
+    peaks: Peaks | None
+
+    @property
+    def covers_peaks(self) -> bool:
+        """Whether the proposal covers several peaks, and probably all that matter."""
+        return self.peaks is not None and self.peaks.are_several and not self.missed_peaks
+
+    @property
+    def missed_peaks(self) -> tuple[Diagnostic, ...]:
+        """A diagnostic if the scouts have probably missed peaks that matter, and else nothing."""
+        if self.peaks is None or self.peaks.unseen_share <= thresholds.UNSEEN_PEAK_MASS:
+            return ()
+        message = (
+            "The posterior has several peaks, and the search has probably missed some, so the "
+            "means and error bars may be wrong. Rule all but one out with the prior."
+        )
+        return (diagnostic("several_optima", (), message),)
+
+
+def survey(target: Target, budget: float, generator: torch.Generator) -> Survey:
+    """Fit a proposal to the target, with about `budget` flops at most."""
+    if target.size > thresholds.MIXTURE_DIMENSIONS:
+        return _by_gradients(target, generator)
+    return _by_weights(target, budget, generator)
+
+
+def _by_gradients(target: Target, generator: torch.Generator) -> Survey:
+    """Fit a conditional normal. In many dimensions weights degenerate, but gradients do not."""
+    proposal = ConditionalNormal.standard(target.size, target.whitening.parents)
+    for _ in range(_SCORE_ROUNDS):
+        points = proposal.draw(_SCORE_DRAWS, generator)
+        proposal = proposal.refitted(points, target.gradient(points))
+    return Survey(proposal, Weighted.draw(target, proposal, _SCORE_DRAWS, generator), None)
+
+
+def _by_weights(target: Target, budget: float, generator: torch.Generator) -> Survey:
+    """Fit a mixture by population Monte Carlo, starting from the fit and from any other peaks."""
+    peaks = _affordable_peaks(target, _SCOUT_SHARE * budget, generator)
+    proposal = _first_mixture(target, peaks)
+    point_flops = target.cost.of(target.batch) / target.batch
+    count = int(min(_ROUND_DRAWS, max(_FEWEST_DRAWS, budget / (_ROUNDS * point_flops))))
+    sample = Weighted.draw(target, proposal, count, generator)
+    for _ in range(_ROUNDS):
+        if not 0 < sample.effective_size < _GOOD_EFFICIENCY * count:
+            break
+        before = sample.effective_size
+        least = min(count / 4, 20 + 4 * target.size)
+        proposal = proposal.fitted_to(sample.points, sample.tempered(least), before < least)
+        sample = Weighted.draw(target, proposal, count, generator)
+    _LOG.debug(
+        "%d draws of a mixture of %d are worth %.0f.",
+        count,
+        len(proposal.weights),
+        sample.effective_size,
+    )
+    return Survey(proposal, sample, peaks)
+
+
+def _affordable_peaks(target: Target, budget: float, generator: torch.Generator) -> Peaks | None:
+    """Search with as many scouts, and then with as many steps, as the budget allows."""
+    scouts = _SCOUTS
+    while scouts > target.batch and _SCOUT_STEPS * target.flops_for(scouts) > budget:
+        scouts //= 2
+    steps = min(_SCOUT_STEPS, int(budget / target.flops_for(scouts)))
+    if min(scouts, steps) < _FEWEST_SCOUTS or not target.has_gradient:
+        return None
+    return find_peaks(target, scouts, steps, generator)
+
+
+def _first_mixture(target: Target, peaks: Peaks | None) -> StudentMixture:
+    """Give half the weight to a normal with the fit's moments, and half to the peaks."""
+    whitening = target.whitening
+    nodes = whitening.inverse(whitening.nodes)
+    mean = nodes.mean(0, keepdim=True)
+    within = torch.ones(target.size, dtype=FLOAT).index_fill(0, whitening.held, 0.1)
+    covariance = (nodes - mean).T @ (nodes - mean) / len(nodes) + within.diag()
+    root = torch.linalg.cholesky(covariance)[None]
+    one = torch.ones(1, dtype=FLOAT)
+    if peaks is None or not len(peaks.points):
+        return StudentMixture(one, mean, root)
+    kept = peaks.log_masses > peaks.log_masses.max() - _MINOR_PEAK
+    return StudentMixture(
+        torch.cat([one, peaks.log_masses[kept].softmax(0)]) / 2,
+        torch.cat([mean, peaks.points[kept]]),
+        torch.cat([root, peaks.roots[kept]]),
+    )

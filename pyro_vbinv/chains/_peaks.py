@@ -1,0 +1,195 @@
+"""A search for peaks of the target that the fit has missed, since chains would not find them.
+
+Many scouts start far apart, and climb together by the quasi-Newton method BFGS in a trust region.
+Each distinct peak gets a Laplace approximation. Those only serve as proposals: importance weights
+then decide how much mass each holds. See guides/sampling.md.
+"""
+
+from __future__ import annotations
+
+import logging
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..operators import FLOAT, seeded
+from ._target import Target
+
+_LOG = logging.getLogger(__name__)
+_CANDIDATES = 8  # Each scout starts from the best of so many points.
+_WIDEST = 300.0  # The widest starts around the fit lie so many of its standard deviations away.
+_NARROWEST = 1e-3  # The narrowest starts from the prior span this share of it.
+_SETTLED_GAIN = 0.02  # A scout has arrived once it expects to gain fewer nats than this.
+_SETTLED_RADIUS = 1e-3  # At a kink, it has once its steps are this share of the peak's width.
+_MOST_PEAKS = 24
+_SAME_PEAK = 2.0  # Scouts within so many widths of a peak have found that one.
+_MINOR_SHARE = 0.005  # A peak with less of the mass does not count as one of several.
+_LOW_PEAK = 15.0  # A peak may lie so many nats, and two for each dimension, below the fit's centre.
+_CURVATURE_PASSES = 2
+_CURVATURE_CHANGE = 30.0  # Each pass may change a curvature by at most this factor.
+
+
+class Peaks(NamedTuple):
+    """Local maxima of the target, with their Laplace approximations.
+
+    Attributes:
+        points: Where they lie, as (peaks, size).
+        roots: Lower triangular square roots of their covariances.
+        log_masses: The log of each approximation's integral, up to one constant.
+        visits: How many scouts ended at each.
+    """
+
+    points: Tensor
+    roots: Tensor
+    log_masses: Tensor
+    visits: Tensor
+
+    @property
+    def are_several(self) -> bool:
+        """Whether more than one of them holds much mass."""
+        return int((self.log_masses.softmax(0) > _MINOR_SHARE).sum()) > 1
+
+    @property
+    def unseen_share(self) -> float:
+        """An estimate of the share of the mass that lies in peaks which no scout has found.
+
+        As in the estimator of Good and Turing, it is the share of those that only one scout found.
+        The largest is left out, since the fit may have led to it. If there were more peaks than
+        could be kept, all of the lesser half count too.
+        """
+        shares = self.log_masses.softmax(0)[1:]
+        is_rare = self.visits[1:] == 1
+        is_rare[_MOST_PEAKS // 2 :] = True
+        return float(shares[is_rare].sum())
+
+
+def find_peaks(target: Target, scouts: int, steps: int, generator: torch.Generator) -> Peaks:
+    """Let so many scouts climb for at most so many steps, and return the highest peaks."""
+    starts = _starts(target, scouts, generator)
+    points, heights, covariances = _climb(target, starts, steps)
+    floor = target.log_density(torch.zeros_like(points[:1])) - _LOW_PEAK - 2 * target.size
+    roots, failed = torch.linalg.cholesky_ex(covariances)
+    is_usable = (heights > floor) & (failed == 0) & roots.isfinite().all(2).all(1)
+    chosen, visits = _distinct(points, heights, roots, is_usable)
+    roots = roots[chosen]
+    for _ in range(_CURVATURE_PASSES if len(chosen) else 0):
+        roots = _measured_roots(target, points[chosen], roots)
+    log_masses = heights[chosen] + roots.diagonal(0, 1, 2).log().sum(1)
+
+    # The measured widths show which of those are one peak after all.
+    merged, visits = _distinct(points[chosen], log_masses, roots, log_masses.isfinite(), visits)
+    _LOG.debug("%d scouts found %d peaks.", scouts, len(merged))
+    return Peaks(points[chosen][merged], roots[merged], log_masses[merged], visits)
+
+
+def _starts(target: Target, count: int, generator: torch.Generator) -> Tensor:
+    """Return starts of four kinds, at scales that are uniform in the log.
+
+    They lie around the fit's nodes, around its mirror image, between the fit and draws of the
+    prior, and between zero and such draws. Half of them move only some of their coordinates.
+    """
+    whitening = target.whitening
+    shape = (count, _CANDIDATES, target.size)
+
+    def uniform(*sizes: int) -> Tensor:
+        return torch.rand(sizes, dtype=FLOAT, generator=generator)
+
+    nodes = whitening.nodes[(uniform(count) * len(whitening.nodes)).long()][:, None]
+    noise = torch.randn(count * _CANDIDATES, target.size, dtype=FLOAT, generator=generator)
+    deviations = _WIDEST ** uniform(count, 1, 1) * whitening.root.matvec(noise).reshape(shape)
+    around = nodes + deviations
+    priors = _prior_draws(target, count * _CANDIDATES).reshape(shape)
+    priors = torch.where(priors.isfinite(), priors, around)
+    reach = _NARROWEST ** (2 * uniform(count, 1, 1) - 1).clamp(min=0)
+    kinds = torch.stack([around, deviations - nodes, nodes.lerp(priors, reach), reach * priors])
+    moved = kinds[torch.arange(count) % len(kinds), torch.arange(count)]
+
+    is_moved = uniform(count, 1, target.size) < 2 * uniform(count, 1, 1)
+    candidates = whitening.inverse(torch.where(is_moved, moved, nodes).flatten(0, 1))
+    best = target.log_density(candidates).reshape(count, _CANDIDATES).argmax(1)
+    return candidates.reshape(shape)[torch.arange(count), best]
+
+
+def _prior_draws(target: Target, count: int) -> Tensor:
+    """Draw each site from its prior given the fit's centre. A site that has none gets NaN."""
+    joint = target.joint
+    values = {}
+    for name, prior in joint.priors.items():
+        elements = joint.q.like[name].numel()
+        values[name] = torch.full((count, elements), torch.nan, dtype=FLOAT)
+        try:
+            with seeded():
+                values[name] = prior.sample((count,)).reshape(count, elements).to("cpu", FLOAT)
+        except (NotImplementedError, RuntimeError, ValueError) as error:
+            _LOG.debug("No scout starts from the prior of '%s': %s", name, error)
+    return joint.coordinates(values)
+
+
+def _climb(target: Target, points: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return where each scout ends, its log density, and its estimate of the inverse Hessian."""
+    heights, gradients = target.both(points)
+    inverses = torch.eye(target.size, dtype=FLOAT).repeat(len(points), 1, 1)
+    radii = 1 + 0.1 * points.norm(dim=1)
+    for _ in range(steps):
+        newton = (inverses @ gradients[..., None])[..., 0]
+        lengths = newton.norm(dim=1)
+        shares = (radii / lengths).nan_to_num(0.0).clamp(max=1)
+        gains = (newton * gradients).sum(1) / 2
+        if not ((gains > _SETTLED_GAIN) & (shares * gains > _SETTLED_RADIUS)).any():
+            break
+        moves = (shares[:, None] * newton).nan_to_num(0.0, 0.0, 0.0)
+        new_heights, new_gradients = target.both(points + moves)
+        has_risen = new_heights > heights
+        # A step that fell far says little about the curvature here.
+        is_near = new_heights > heights - 10 * shares * gains
+        inverses = _bfgs_update(inverses, moves, gradients - new_gradients, is_near)
+        radii = torch.where(has_risen, radii.maximum(3 * shares * lengths), shares * lengths / 4)
+        points = torch.where(has_risen[:, None], points + moves, points)
+        gradients = torch.where(has_risen[:, None], new_gradients, gradients)
+        heights = torch.where(has_risen, new_heights, heights)
+    return points, heights, inverses
+
+
+def _bfgs_update(inverses: Tensor, moves: Tensor, changes: Tensor, wanted: Tensor) -> Tensor:
+    """Update inverse Hessians, given the moves and the falls of the gradient over them.
+
+    Where the density is not concave along its move, a scout's next steps are lengthened instead.
+    """
+    curvatures = (moves * changes).sum(1, keepdim=True)
+    images = (inverses @ changes[..., None])[..., 0]
+    stretch = 1 + (changes * images).sum(1, keepdim=True) / curvatures
+    other = (stretch * moves / 2 - images) / curvatures
+    is_concave = (curvatures > 0) & other.isfinite().all(1, keepdim=True)
+    half = moves[..., None] * torch.where(is_concave & wanted[:, None], other, 0.0)[:, None]
+    growth = torch.where((curvatures <= 0) & wanted[:, None], 2.0, 1.0)
+    return (half + half.mT).addcmul_(growth[..., None], inverses)
+
+
+def _distinct(
+    points: Tensor, merits: Tensor, roots: Tensor, is_usable: Tensor, visits: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return the indices of the best points that differ, and how many visits each stands for."""
+    if visits is None:
+        visits = torch.ones(len(points), dtype=torch.long)
+    chosen = []
+    totals = []
+    left = is_usable.clone()
+    while left.any() and len(chosen) < _MOST_PEAKS:
+        best = int(torch.where(left, merits, -torch.inf).argmax())
+        gaps = torch.linalg.solve_triangular(roots[best], (points - points[best]).T, upper=False)
+        is_same = left & ~(gaps.norm(dim=0) > _SAME_PEAK)
+        chosen.append(best)
+        totals.append(int(visits[is_same].sum()))
+        left &= ~is_same
+    return torch.tensor(chosen, dtype=torch.long), torch.tensor(totals, dtype=torch.long)
+
+
+def _measured_roots(target: Target, points: Tensor, roots: Tensor) -> Tensor:
+    """Correct the roots by differences of the gradient over one width, which also span kinks."""
+    probes = points[:, None] + torch.cat([roots.mT, -roots.mT], 1)
+    ahead, behind = target.gradient(probes.flatten(0, 1)).reshape(probes.shape).chunk(2, 1)
+    hessians = ((behind - ahead) @ roots / 2).nan_to_num(0.0).clamp(-1e6, 1e6)
+    curvatures, axes = torch.linalg.eigh((hessians + hessians.mT) / 2)
+    widths = curvatures.abs().clamp(1 / _CURVATURE_CHANGE, _CURVATURE_CHANGE).rsqrt()
+    return roots @ torch.linalg.cholesky((axes * widths[:, None].square()) @ axes.mT)

@@ -1,0 +1,197 @@
+"""Record the torch operations of a function once, and replay them without the Python around them.
+
+A small model spends nearly all its time in Pyro's handlers, `torch.vmap` and autograd. A recording
+holds only the operations that reached torch's kernels, those of the backward pass included. The
+ones that do not depend on the input are done once, and those that no output needs are dropped.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from .. import _thresholds as thresholds
+from ..operators import listening
+
+_ATEN = torch.ops.aten
+_PRODUCTS = {_ATEN.mm, _ATEN.bmm, _ATEN.mv, _ATEN.addmm, _ATEN.linalg_solve_triangular}
+_FACTORISATIONS = {_ATEN.linalg_cholesky_ex, _ATEN._linalg_solve_ex, _ATEN.linalg_lu_factor_ex}
+
+
+class _Step(NamedTuple):
+    """One line of a recording.
+
+    Attributes:
+        call: The Python source of the call.
+        reads: The variables that it reads.
+        writes: The variables that take its results.
+        has_effect: Whether it writes into an argument or checks one, and so is always needed.
+        flops: What its arithmetic is worth.
+    """
+
+    call: str
+    reads: tuple[str, ...]
+    writes: tuple[str, ...]
+    has_effect: bool
+    flops: float
+
+
+@dataclass(frozen=True)
+class Program:
+    """A function of one tensor of fixed shape, compiled from a recording.
+
+    Attributes:
+        run: The function. It returns a tuple of tensors.
+        calls: The number of torch operations that it makes.
+        arithmetic: The flops that those are worth, without the overhead of calling them.
+    """
+
+    run: Callable[[Tensor], tuple[Tensor, ...]]
+    calls: int
+    arithmetic: float
+
+
+class Recording(TorchDispatchMode):
+    """Runs `function(example)`, and notes each operation that depends on that tensor.
+
+    The function's control flow and any numbers that it takes out of torch are fixed at those of the
+    example, so a caller should compare a program with the function at another input.
+
+    Attributes:
+        results: The tensors that the function returned.
+        is_complete: Whether no number that depends on the input was seen to leave torch.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Sequence[Tensor]], example: Tensor) -> None:
+        super().__init__()
+        self._steps: list[_Step] = []
+        self._constants: dict[str, Any] = {}
+        self._variables = {id(example): "x"}
+        self._alive = [example]  # No new tensor can take the id of one that is kept here.
+        self._is_paused = False
+        self.is_complete = True
+        with self, listening(self._opaque_call):
+            self.results = function(example)
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Skipping torch's compiler would import it, which takes seconds.
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        result = func(*args, **kwargs)
+        if not self._is_paused and self._reads([*args, *kwargs.values()]):
+            if func.is_view and _is_same_view(result, args[0]):
+                self._name(result, self._variables[id(args[0])])
+            elif isinstance(result, bool | int | float | complex):
+                self.is_complete = False
+            else:
+                has_effect = func._schema.is_mutable or result is None
+                flops = 0.0 if func.is_view else _flops(func, args, result)
+                self._note(func._op, args, kwargs, result, has_effect, flops)
+        return result
+
+    def _opaque_call(
+        self, function: Callable[..., Tensor], tensors: Sequence[Tensor], flops: float
+    ) -> Tensor:
+        self._is_paused = True
+        try:
+            with listening(None):
+                result = function(*tensors)
+        finally:
+            self._is_paused = False
+        if self._reads(tensors):
+            self._note(function, tensors, {}, result, False, flops * tensors[0].numel())
+        return result
+
+    def _reads(self, arguments: Sequence[Any]) -> list[str]:
+        """List the variables among some arguments, which may be nested in lists."""
+        names = []
+        for argument in arguments:
+            if isinstance(argument, list | tuple):
+                names += self._reads(argument)
+            elif id(argument) in self._variables:
+                names.append(self._variables[id(argument)])
+        return names
+
+    def _name(self, value: Any, variable: str | None = None) -> str:
+        """Give a result the name of a variable, by default a new one, and return that name."""
+        variable = variable or f"v{len(self._alive)}"
+        self._alive.append(value)
+        if isinstance(value, Tensor):
+            self._variables[id(value)] = variable
+        return variable
+
+    def _source(self, value: Any) -> str:
+        """Return the Python expression that stands for an argument."""
+        if id(value) in self._variables:
+            return self._variables[id(value)]
+        if isinstance(value, list | tuple) and self._reads(value):
+            return f"[{', '.join(map(self._source, value))}]"
+        name = f"c{len(self._constants)}"
+        self._constants[name] = value
+        return name
+
+    def _note(
+        self,
+        function: Callable[..., Any],
+        args: Sequence[Any],
+        kwargs: dict[str, Any],
+        result: Any,
+        has_effect: bool,
+        flops: float,
+    ) -> None:
+        reads = tuple(self._reads([*args, *kwargs.values()]))
+        arguments = [self._source(argument) for argument in args]
+        arguments += [f"{key}={self._source(value)}" for key, value in kwargs.items()]
+        call = f"{self._source(function)}({', '.join(arguments)})"
+        if not isinstance(result, list | tuple):
+            call = f"{call},"
+            result = [result]
+        writes = tuple(self._name(value) for value in result)
+        self._steps.append(_Step(call, reads, writes, has_effect, flops))
+
+    def program(self, outputs: Sequence[Tensor]) -> Program:
+        """Compile the steps that lead to these of the `results`."""
+        needed = set(self._reads(outputs))
+        lines = [f"return {', '.join(map(self._source, outputs))},"]
+        kept = []
+        for step in reversed(self._steps):
+            if step.has_effect or not needed.isdisjoint(step.writes):
+                # Going backwards, a variable is first met at its last use, and is freed after it.
+                if last_used := sorted(set(step.reads) - needed):
+                    lines.append(f"del {', '.join(last_used)}")
+                lines.append(f"{', '.join(step.writes)}, = {step.call}")
+                needed.update(step.reads)
+                kept.append(step)
+        scope = dict(self._constants)
+        exec("def run(x):\n    " + "\n    ".join(reversed(lines)), scope)
+        return Program(scope["run"], len(kept), sum(step.flops for step in kept))
+
+
+def _is_same_view(result: Any, source: Tensor) -> bool:
+    """Say whether a view shows its source unchanged, so that a program can leave it out."""
+
+    def layout(tensor: Tensor) -> tuple[Any, ...]:
+        place = tensor.shape, tensor.stride(), tensor.storage_offset()
+        return *place, tensor.dtype, tensor.is_conj(), tensor.is_neg()
+
+    return isinstance(result, Tensor) and layout(result) == layout(source)
+
+
+def _flops(func: Any, args: Sequence[Any], result: Any) -> float:
+    """Estimate what an operation is worth, from the sizes of its result and its arguments."""
+    results = result if isinstance(result, list | tuple) else [result]
+    sizes = [value.numel() for value in (*results, args[0]) if isinstance(value, Tensor)]
+    flops = thresholds.ELEMENT_FLOPS * max(sizes, default=0)
+    if func.overloadpacket in _PRODUCTS:
+        left = args[1] if func.overloadpacket is _ATEN.addmm else args[0]
+        flops += 2.0 * results[0].numel() * left.shape[-1]
+    elif func.overloadpacket in _FACTORISATIONS:
+        flops += args[0].numel() * args[0].shape[-1]
+    return flops

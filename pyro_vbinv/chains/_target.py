@@ -1,0 +1,305 @@
+"""The exact posterior, in coordinates in which the fit is roughly a standard normal.
+
+The Gaussian blocks are whitened by the fit's own factors, the integrated sites by the covariance of
+their nodes, and all other sites by their quantiles. See guides/sampling.md.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _thresholds as thresholds
+from ..operators import FLOAT, LinearOperator, Matrix, fixed_noise
+from ..posterior import Approximation, Copula, Fitted, Joint, Mixture, typical_fit
+from ..solvers import conjugate_gradients, one_thread
+from ..tracing import ModelCall, batched, unwrap
+from ._batched import BatchedDensity, Cost
+from ._joint_density import JointDensity, Pooling, Values, central_quantiles
+
+_DENSE_SIZE = 800  # Up to this size, one dense matrix is quicker than the solvers' factors.
+_NODES = 128  # So many nodes of an integration stand for all of them.
+_RIDGE = 1e-10  # This share of the variances keeps the covariance of few nodes positive definite.
+_MOST_PARENTS = 16  # The rest of the model may follow so many coordinates of global sites.
+_INVERSE_TOLERANCE = 1e-10  # This is the tolerance of the solve that whitens given values.
+_EXAMPLES = 3  # The model is recorded at so many points,
+_EXAMPLE_SPREAD = 0.01  # which lie this many standard deviations from the centre.
+_COLOURS = 32  # The elements of the pooled sites are probed in so many groups.
+_CHUNK_ENTRIES = 2**20  # The sites' values are computed in chunks of about so many numbers.
+
+
+class _Factor(NamedTuple):
+    """A square root of the covariance of some coordinates, with its transpose and its flops."""
+
+    index: Tensor
+    times: Callable[[Tensor], Tensor]
+    transposed: Callable[[Tensor], Tensor]
+    flops: float
+
+
+class _BlockDiagonal(LinearOperator):
+    """The square root of a covariance under which groups of coordinates are independent."""
+
+    def __init__(self, size: int, factors: Sequence[_Factor]) -> None:
+        super().__init__((size,), (size,))
+        self.factors = factors
+
+    def matvec(self, x: Tensor) -> Tensor:
+        result = torch.empty_like(x)
+        for factor in self.factors:
+            result[:, factor.index] = factor.times(x[:, factor.index])
+        return result
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        result = torch.empty_like(y)
+        for factor in self.factors:
+            result[:, factor.index] = factor.transposed(y[:, factor.index])
+        return result
+
+
+class Whitening:
+    """The affine map from white coordinates z to a density's own, which is `centre + root @ z`.
+
+    Attributes:
+        flops: What one application of `root` costs.
+        nodes: The density's coordinates at the middle of some nodes of an integration, each of
+            which stands for an equal share of the posterior. A single fit has one.
+        held: The coordinates that the nodes fix.
+        parents: The coordinates of the global sites, on which the others' spread may depend.
+    """
+
+    def __init__(self, density: JointDensity) -> None:
+        self._density = density
+        q = density.q
+        typical = typical_fit(q)
+        integrated = list(q.integrated) if isinstance(q, Mixture) else []
+        others = [n for n in density.parts if not typical.is_unknown(n) and n not in integrated]
+        others = [name for name in others if q.like[name].numel()]
+        self.nodes = self._node_centres()
+        self.held = self._index(integrated)
+        self.centre = density.centre.clone()
+        self.centre[self.held] = self.nodes[:, self.held].mean(0)
+
+        factors = [self._by_quantiles(typical, name) for name in others]
+        factors += [self._by_covariance(typical, joint) for joint in typical.joints]
+        factors += [self._by_nodes()] if integrated else []
+        self.root: LinearOperator = _BlockDiagonal(density.size, factors)
+        self.flops = sum(factor.flops for factor in factors)
+        if density.size <= _DENSE_SIZE:
+            self.root = Matrix(self.root.matvec(torch.eye(density.size, dtype=FLOAT)).T.numpy())
+            self.flops = 2.0 * density.size**2
+
+        parents: list[str] = []
+        for name in sorted([*integrated, *others], key=lambda name: q.like[name].numel()):
+            if len(self._index([*parents, name])) <= _MOST_PARENTS:
+                parents.append(name)
+        self.parents = self._index(parents)
+
+    def _index(self, names: Sequence[str]) -> Tensor:
+        every = torch.arange(self._density.size)
+        return torch.cat([every[:0], *(every[self._density.parts[name]] for name in names)])
+
+    def _node_centres(self) -> Tensor:
+        density = self._density
+        q = density.q
+        if not isinstance(q, Mixture):
+            return density.centre[None]
+        shares = q.shares(_NODES)
+        parts = [q.parts[node] for node in shares.nonzero()[:, 0].tolist()]
+        centres = density.centre.repeat(len(parts), 1)
+        for name in q.integrated:
+            values = torch.stack([part.marginals[name].mean() for part in parts])
+            centres[:, density.parts[name]] = density.bijectors[name].coordinates(values)
+        for block, joint in enumerate(q.joints):
+            means = torch.stack([part.joints[block].mean for part in parts])
+            for name, entries in joint.parts.items():
+                if name in density.parts and not isinstance(q.charts.get(name), Copula):
+                    centres[:, density.parts[name]] += means[:, entries] - joint.mean[entries]
+        centres = torch.where(centres.isfinite(), centres, density.centre)
+        return centres.repeat_interleave(shares[shares > 0], 0)
+
+    def _spread(self, q: Fitted, name: str) -> Tensor:
+        """Return the standard deviation of a site's coordinates, as its quantiles suggest it."""
+        low, _, high = self._density.bijectors[name].coordinates(central_quantiles(q, name))
+        spread = (high - low) / 2
+        return torch.where(spread.isfinite() & (spread > 0), spread, 1.0)
+
+    def _by_quantiles(self, q: Approximation, name: str) -> _Factor:
+        times = partial(torch.mul, self._spread(q, name))
+        return _Factor(self._index([name]), times, times, q.like[name].numel())
+
+    def _by_covariance(self, q: Approximation, joint: Joint) -> _Factor:
+        """Return a block's factor. Of a block that has params, only the marginal scales are kept."""
+        names = [name for name in joint.parts if name in self._density.parts]
+        index = self._index(names)
+        if joint.factory is None or len(names) < len(joint.parts):
+            times = partial(
+                torch.mul, torch.cat([torch.ones(0), *map(partial(self._spread, q), names)])
+            )
+            return _Factor(index, times, times, len(index))
+        slopes = torch.ones_like(joint.mean)
+        for name, entries in joint.parts.items():
+            if getattr(q.charts.get(name), "logged", False):  # The block holds the site's exp.
+                slopes[entries] = self._spread(q, name) / joint.variance[entries].sqrt()
+        root = joint.covariance.root
+        flops = thresholds.FACTOR_FLOPS * len(index) ** 1.5
+        return _Factor(index, lambda z: slopes * root(z), lambda g: root(slopes * g, True), flops)
+
+    def _by_nodes(self) -> _Factor:
+        values = self.nodes[:, self.held]
+        covariance = values.T.cov().reshape(len(self.held), -1)
+        variances = covariance.diagonal()
+        ridge = torch.where(variances > 0, _RIDGE * variances, 1.0)
+        root = torch.linalg.cholesky(covariance + ridge.diag())
+        return _Factor(self.held, lambda z: z @ root.T, lambda g: g @ root, 2.0 * root.numel())
+
+    def __call__(self, white: Tensor) -> Tensor:
+        return self.centre + self.root.matvec(white)
+
+    @cached_property
+    def _lu(self) -> tuple[Tensor, Tensor]:
+        return torch.linalg.lu_factor(self.root.to_dense())
+
+    def inverse(self, points: Tensor) -> Tensor:
+        """Return the white coordinates of these points."""
+        deviations = points - self.centre
+        if isinstance(self.root, Matrix):
+            return torch.linalg.lu_solve(*self._lu, deviations.T).T
+        normal = self.root.gram_operator().matvec
+        right = self.root.rmatvec(deviations)
+        return conjugate_gradients(normal, lambda r: r, right, _INVERSE_TOLERANCE).x
+
+
+class Target:
+    """The model's posterior as a batched log density of white coordinates, with its gradient.
+
+    Points are the rows of matrices.
+
+    Attributes:
+        joint: The density at one point, in the coordinates that `whitening` leads to.
+        whitening: The map to those.
+        size: The number of coordinates.
+    """
+
+    def __init__(self, call: ModelCall, q: Fitted) -> None:
+        self.joint = JointDensity(call, q)
+        self.whitening = Whitening(self.joint)
+        self.size = self.joint.size
+        noise = fixed_noise(_EXAMPLES, self.size)
+        examples = self.joint.centre + _EXAMPLE_SPREAD * self.whitening.root.matvec(noise)
+        self.joint.pooling = dict(self._pooling())
+        self._density = BatchedDensity(self.joint, examples)
+        self._whitened_points = 0
+
+    def _pooling(self) -> Iterator[tuple[str, Pooling]]:
+        """Measure the precision that the data give each element whose prior has a latent scale.
+
+        It is the diagonal of the Hessian without those priors. That is estimated from differences
+        of the gradient, with random signs among the elements that are moved together.
+        """
+        joint = self.joint
+        if not joint.scaled:
+            return
+        spreads = (
+            self.whitening.root.matvec(fixed_noise(_COLOURS, self.size)).square().mean(0).sqrt()
+        )
+        index = torch.cat([torch.arange(self.size)[joint.parts[name]] for name in joint.scaled])
+        signs = fixed_noise(len(index), seed=1).sign()
+        steps = torch.zeros(min(_COLOURS, len(index)), self.size, dtype=FLOAT)
+        steps[torch.arange(len(index)) % _COLOURS, index] = _EXAMPLE_SPREAD * signs * spreads[index]
+        points = joint.centre + torch.cat([steps, -steps])
+        rest = partial(joint, without=tuple(joint.scaled))
+        try:
+            with torch.enable_grad():
+                (logs,) = batched(lambda point: [rest(point)], points.requires_grad_(), len(points))
+                ahead, behind = torch.autograd.grad(logs.sum(), points)[0].chunk(2)
+        except (ArithmeticError, ValueError, RuntimeError):  # Without a gradient nothing is pooled.
+            return
+        precisions = ((behind - ahead) * steps).sum(0) / (2 * steps.square().sum(0))
+        for name in joint.scaled:
+            like = joint.q.like[name]
+            of_data = precisions[joint.parts[name]].nan_to_num(0.0, 0.0, 0.0).abs()
+            of_data = of_data.reshape(like.shape).to(like.device)
+            prior, _ = unwrap(
+                {"fn": joint.priors[name], "mask": None, "scale": None, "value": None}
+            )
+            yield name, Pooling(of_data, of_data + prior.scale**-2)
+
+    @property
+    def is_batched(self) -> bool:
+        """Whether the model takes all points at once. Otherwise it runs in a loop."""
+        return self._density.is_batched
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether autograd can differentiate the model. Otherwise the gradient is zero."""
+        return self._density.has_gradient
+
+    @property
+    def batch(self) -> int:
+        """How many points are evaluated at a time, which is also the best number of chains."""
+        return self._density.batch
+
+    @batch.setter
+    def batch(self, count: int) -> None:
+        self._density.batch = count
+
+    @property
+    def cost(self) -> Cost:
+        """What a gradient costs."""
+        overhead, per_point = self._density.cost
+        return Cost(overhead, per_point + 2 * self.whitening.flops)
+
+    @property
+    def flops(self) -> float:
+        """What all evaluations so far have been worth."""
+        return self._density.flops + self._whitened_points * self.whitening.flops
+
+    def flops_for(self, count: int) -> float:
+        """Return the cost of the gradients at so many points."""
+        return math.ceil(count / self.batch) * self.cost.of(self.batch)
+
+    def resources(self) -> AbstractContextManager[Any]:
+        """Return a context that keeps to one thread, unless a batch is large enough to share."""
+        return one_thread(self.batch * self.cost.per_point < thresholds.ONE_THREAD_BATCH_FLOPS)
+
+    def _coloured(self, white: Tensor) -> Tensor:
+        self._whitened_points += len(white)
+        return self.whitening(white)
+
+    def _pulled_back(self, gradients: Tensor) -> Tensor:
+        self._whitened_points += len(gradients)
+        return self.whitening.root.rmatvec(gradients)
+
+    def log_density(self, white: Tensor) -> Tensor:
+        return self._density.log_density(self._coloured(white))
+
+    def gradient(self, white: Tensor) -> Tensor:
+        return self._pulled_back(self._density.gradient(self._coloured(white)))
+
+    def both(self, white: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log density and its gradient."""
+        log_densities, gradients = self._density.both(self._coloured(white))
+        return log_densities, self._pulled_back(gradients)
+
+    def values(self, white: Tensor, names: Sequence[str]) -> Values:
+        """Return the flat values of some latent or deterministic sites, as (points, elements)."""
+        joint = self.joint
+        points = self.whitening(white)
+        values: Mapping[str, Tensor] = {
+            name: bijector.values(points[:, joint.parts[name]])
+            for name, bijector in joint.bijectors.items()
+            if name in names and name not in joint.pooling
+        }
+        if rest := tuple(name for name in names if name not in values):
+            numbers = self._density.cost.per_point / thresholds.ELEMENT_FLOPS
+            at_once = max(2, int(32 * _CHUNK_ENTRIES / numbers)) if self.is_batched else 1
+            computed = batched(partial(joint.values, names=rest), points, at_once)
+            values = {**values, **dict(zip(rest, computed))}
+        return {name: values[name] for name in names}
