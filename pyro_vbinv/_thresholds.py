@@ -34,8 +34,6 @@ THINNING_EXCESS = 8.0  # The share of information that thinning may invent, over
 # Which rules. The study models/agreement.py shows their effect.
 SECOND_ORDER_UNKNOWNS = 600  # The most unknowns for which a map's second derivatives are formed.
 SECOND_ORDER_WORK = 2e7  # The most numbers that the map may compute for them.
-RESAMPLED_UNKNOWNS = 64  # The largest block whose moments short Gibbs runs correct.
-RESAMPLED_ENTRIES = 2**15  # The most entries in the rows that those runs sample.
 
 # Pictures by the local spectrum. Cases: picture_sizes, error_bars, megapixel.
 PICTURE_FLOPS_PER_UNKNOWN = 1e6  # What the bookkeeping of an exact sweep is worth.

@@ -168,7 +168,6 @@ def _sharp(site: Site, mixing: Mixing, *shape: Tensor) -> Fragment:
         )
     fragment = ScaleMixture(site, mixing, *shape)
     fragment.gain = Gain.ACCURACY
-    fragment.peaked = True
     return fragment
 
 

@@ -33,7 +33,6 @@ class LocalScales(NormalMixtureDensity):
     """
 
     gain = Gain.ACCURACY
-    peaked = True
 
     def __init__(self, normal: Normal, local: Latent, prior: Fragment, held: set[str]) -> None:
         # There is no `Site` to initialise from, so the normal supplies the rows, counts and traits.

@@ -97,16 +97,14 @@ class NormalMixtureDensity(Propagating):
     """A fragment whose density is a mixture of normals, so that its tilted moments are sums.
 
     This ability is internal. The engine also reads the components for the marginals that it
-    reports, for the probabilities of inclusion, and for short Gibbs runs under peaked noise.
+    reports, and for the probabilities of inclusion.
 
     Attributes:
         selects: Whether its last component says that a row is included in the model.
-        peaked: Whether its peak is so sharp that two moments describe a row poorly.
         shape: The shape in which the probabilities of inclusion are reported, if it selects.
     """
 
     selects = False
-    peaked = False
     shape: tuple[int, ...] = ()
 
     @abstractmethod

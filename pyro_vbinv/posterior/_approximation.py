@@ -48,7 +48,7 @@ class Approximation(Fitted):
     @classmethod
     def of(cls, graph: FactorGraph, q: State) -> Approximation:
         """Build the approximation from the state of a fit."""
-        return cls.from_outcome(graph, Outcome.of(graph, q, share=1.0))
+        return cls.from_outcome(graph, Outcome.of(graph, q))
 
     @classmethod
     def from_outcome(cls, graph: FactorGraph, outcome: Outcome) -> Approximation:

@@ -97,12 +97,6 @@ def test_sites_that_the_user_names_are_told_from_those_that_the_model_forces():
     assert "integrated 'tau', as asked" in h.fit(groups, integrate="tau").summary()
 
 
-def test_the_gibbs_correction_of_peaked_noise_is_not_kept_quiet():
-    y = cases.noise(30, 4)[:, 0] + 0.3 * cases.noise(30, seed=3)
-    model = cases.with_likelihood(lambda z: vb.distributions.Horseshoe(z, 0.3), y)
-    assert "short Gibbs runs, as 'y' is sharply peaked" in best(model).summary()
-
-
 def test_decisions_and_fallbacks_are_logged_at_debug_level_and_summarised(caplog):
     with caplog.at_level(logging.DEBUG, "pyro_vbinv"):
         posterior = caught(OBSTACLES["expectation propagation did not settle"])[0]

@@ -109,7 +109,7 @@ class MarginalPosterior:
             held = {name: value[i] for name, value in values.items()}
             with suppress(*_FAILURES):  # The unrefined fit then stands.
                 fit, conditional, _ = self.fitter.fit(points[i], held, refine=True)
-                self.nodes[i] = self.fitter.as_node(fit, conditional, held, float(weights[i]), i)
+                self.nodes[i] = self.fitter.as_node(fit, conditional, held)
             self._tick()
 
     def _monitored_moments(self, node: Node) -> np.ndarray:

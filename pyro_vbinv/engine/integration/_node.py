@@ -20,7 +20,7 @@ from .._outcome import Outcome
 from .._start import set_floors, start
 from ..graph import FactorGraph, Gaussian, State
 from ..iteration import Convergence, Fit, NodeEvidence, drive
-from ..planning import for_node, resampled_fragments, tolerance
+from ..planning import for_node, tolerance
 from ._conditional import ConditionalGraph, ConditionalModel, Values, with_held
 
 _LOG = logging.getLogger(__name__)
@@ -188,20 +188,13 @@ class NodeFitter:
         drive(rule, self._max_sweeps, self._accelerate)
         return fit
 
-    def as_node(
-        self,
-        fit: Fit,
-        conditional: ConditionalGraph,
-        values: Values,
-        share: float = 0.0,
-        seed: int = 0,
-    ) -> Node:
-        """Reduce a fit to what the mixture needs. `share` and `seed` are those of `Outcome.of`."""
-        outcome = Outcome.of(fit.graph, fit.q, share, seed)
+    def as_node(self, fit: Fit, conditional: ConditionalGraph, values: Values) -> Node:
+        """Reduce a fit to what the mixture needs."""
+        outcome = Outcome.of(fit.graph, fit.q)
         gaussians = {}
         for i, gaussian in outcome.q.gaussians.items():
             covariance = gaussian.covariance
-            if covariance is not None and not resampled_fragments(fit.graph, i):
+            if covariance is not None:
                 covariance = self._factor_caches[i].admit(covariance)
             gaussians[i] = replace(gaussian, covariance=covariance, rows={})
         outcome = outcome._replace(q=Beliefs(outcome.q.marginals, gaussians))

@@ -27,7 +27,6 @@ from ._reader import (
     read_with_integration,
     read_without_integration,
 )
-from ._rules import resampled_fragments
 from ._schedule import (
     affords_exact_solver,
     after_failed_warm_up,
@@ -74,7 +73,6 @@ __all__ = [
     "read_with_integration",
     "read_without_integration",
     "refinements",
-    "resampled_fragments",
     "resources_for",
     "tolerance",
     "warm_up_budget",

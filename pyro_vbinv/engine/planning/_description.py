@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 from ...tracing import quoted
 from ._planner import global_sites
-from ._rules import resampled_fragments
 from ._strategy import Schedule, Strategy
 from ._sweeps import tolerance
 
@@ -39,9 +38,6 @@ def _rules(strategy: Strategy) -> Iterator[str]:
     graph = strategy.graph
     if graph.propagated:
         yield f"used expectation propagation for {quoted({f.site for f in graph.propagated})}"
-    resampled = {f.site for i in range(len(graph.blocks)) for f in resampled_fragments(graph, i)}
-    if resampled:
-        yield f"corrected the moments by short Gibbs runs, as {quoted(resampled)} is sharply peaked"
     if linearised := {f.site for f in graph.fragments if any(rows.curve for rows in f.rows)}:
         yield f"linearised the map to {quoted(linearised)}"
     if collapsed := {f.site for f in graph.fragments if f.rule.startswith("collapsed")}:

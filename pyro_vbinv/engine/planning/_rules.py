@@ -16,7 +16,6 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from ... import _thresholds as thresholds
 from ...fragments import (
     Fragment,
     Gain,
@@ -24,14 +23,13 @@ from ...fragments import (
     LocalScales,
     LocalVariant,
     Normal,
-    NormalMixtureDensity,
     Propagated,
     Propagating,
     build,
     coefficient_rows_of,
 )
 from ...tracing import Latent, NotConjugateError, Role, Site, TracedModel, blaming, quoted, sites_in
-from ..graph import FactorGraph, Options, Preference, is_local, touched
+from ..graph import Options, Preference, is_local, touched
 
 _LOG = logging.getLogger(__name__)
 _Latents = Mapping[str, Latent]
@@ -175,28 +173,3 @@ def _is_plain_prior(prior: Fragment, local: Latent, options: Options) -> bool:
     if prior.site != local.name or prior.improper or not (prior.count == 1).all():
         return False
     return local.role is Role.SCALE and not options.is_point(local)
-
-
-def resampled_fragments(graph: FactorGraph, index: int) -> list[Propagated]:
-    """List the fragments of a block whose mixture components short Gibbs runs are to draw.
-
-    Two moments describe a row under sharply peaked noise poorly. The list is empty unless the
-    block has such noise, and is small and unconstrained.
-    """
-    block = graph.blocks[index]
-    mixtures = {
-        f: f.inner
-        for f in graph.propagated
-        if f.rows[0] in block.owners and isinstance(f.inner, NormalMixtureDensity) and f.signed
-    }
-    if not any(f.observed and density.peaked for f, density in mixtures.items()):
-        return []
-    if any(density.selects or density.is_tempered for density in mixtures.values()):
-        return []
-    has_fluxes = any(latent.flux for latent in block.latents.values())
-    if block.constraint.truncates or block.nonlinear or has_fluxes:
-        return []
-    entries = block.size * sum(fragment.size for fragment in mixtures)
-    if block.size > thresholds.RESAMPLED_UNKNOWNS or entries > thresholds.RESAMPLED_ENTRIES:
-        return []
-    return list(mixtures)
