@@ -78,6 +78,8 @@ class ScaleMixture(Augmented, NormalMixtureDensity):
 
     rule = "scale mixture, mean field"
 
+    peaked = False  # This has no effect. It is kept because release 0.2.0 has it.
+
     def __init__(self, site: Site, mixing: Mixing, *shape: Tensor) -> None:
         super().__init__(site)
         self.mixing = mixing
