@@ -41,6 +41,7 @@ from ._beliefs import Beliefs, EPFactor, Moments, Refinement
 from ._build import build
 from ._components import Components, TiltedMarginal, mixture_quantiles
 from ._flux import Flux
+from ._links import LinkedData, PropagatedLink, with_merged_links
 from ._local import LocalScales
 from ._marginals import Marginal, Point, PowerGIG, Rescaled, Tabulated, TransformedNormal
 from ._mixture import Mixing, ScaleMixture
@@ -60,10 +61,12 @@ __all__ = [
     "Flux",
     "Fragment",
     "Gain",
+    "LinkedData",
     "LocalScales",
     "NormalMixtureDensity",
     "TiltedMarginal",
     "Propagated",
+    "PropagatedLink",
     "mixture_quantiles",
     "Propagating",
     "Refinement",
@@ -95,4 +98,5 @@ __all__ = [
     "pool_of",
     "register_fragment",
     "stiffness_of",
+    "with_merged_links",
 ]

@@ -17,13 +17,13 @@ from torch import Tensor
 
 from ..tracing import Linear, Monomial
 from ._base import Fragment, Message, Term, Traits
-from ._beliefs import Beliefs, Moments, Refinement
+from ._beliefs import Beliefs, EPFactor, Moments, Refinement
 from ._components import Components
-from ._tilting import Tilted, by_quadrature
+from ._tilting import Tilted, adapted_panels, kink_breaks
 
 _LEAST_CAVITY_SHARE = 1e-9  # A cavity keeps at least this share of its row's precision.
 _LEAST_TOLERANCE = 1e-4  # The default `tol` of a fit with EP is no tighter than this.
-_NODES_PER_ROW = 100  # The tilted moments of one row take about so many nodes.
+NODES_PER_ROW = 100  # The tilted moments of one row take about so many nodes.
 
 # The least weights of a density that is not log-concave, as shares of the cavity's precision.
 _PRIOR_FLOOR = 1e-3
@@ -75,17 +75,29 @@ class Propagating(Fragment):
 
         By default they come from quadrature. Override this where there is a closed form.
         """
-        return by_quadrature(
+        panels = adapted_panels(
             lambda z: self.apply_counts(self.log_density(q, z, *parameters)),
             cavity,
             q.rows(self.rows[0]),
-            self.peak_width(q, *parameters),
-            lambda z: self.statistic(q, z, *parameters),
+            kink_breaks(self.peak_width(q, *parameters)),
         )
+        return panels.tilted(self.statistic(q, panels.z, *parameters))
 
     def tilted_terms(self, q: Beliefs, mean: Tensor, statistic: Tensor) -> Sequence[Term]:
         """Return what `terms` does, but from the tilted means of the rows and of `statistic`."""
         return ()
+
+    @property
+    def has_link(self) -> bool:
+        """Whether it is a smooth density of data in a linear predictor, as under a logit link.
+
+        Quadrature then gives its tilted moments, also those of several data on the same row.
+        """
+        rows = self.rows[0]
+        if not self.observed or self.rows_are_residuals or self.scales:
+            return False
+        is_linear = bool(rows.terms) and len(rows) > 0 and rows.curve is None
+        return is_linear and type(self).tilted is Propagating.tilted
 
     @property
     def is_tempered(self) -> bool:
@@ -121,7 +133,7 @@ class NormalMixtureDensity(Propagating):
         return tilted._replace(log_mass=tilted.log_mass + jensen)
 
 
-class _Match(NamedTuple):
+class Match(NamedTuple):
     """The rows' cavities, their tilted moments, and KL(marginal ‖ cavity) for each row."""
 
     cavity: Moments
@@ -132,6 +144,26 @@ class _Match(NamedTuple):
     def mean(self) -> Tensor:
         """The tilted mean."""
         return self.cavity.mean + self.cavity.variance * self.tilted.slope
+
+
+def _cavity_share(marginal: Moments, factor: EPFactor) -> Tensor:
+    """Return the share of each row's precision that does not come from this factor."""
+    return (1 - factor.weight * marginal.variance).clamp(min=_LEAST_CAVITY_SHARE)
+
+
+def cavity_of(marginal: Moments, factor: EPFactor) -> Moments:
+    """Return the moments that are left when an EP factor is divided out of a marginal."""
+    variance = marginal.variance / _cavity_share(marginal, factor)
+    slope = factor.shift - factor.weight * marginal.mean
+    return Moments(marginal.mean - slope * variance, variance)
+
+
+def divergence_of(marginal: Moments, factor: EPFactor) -> Tensor:
+    """Return KL(marginal ‖ cavity) for the cavity that `cavity_of` gives."""
+    share = _cavity_share(marginal, factor)
+    slope = factor.shift - factor.weight * marginal.mean
+    squared_distance = slope.square() * marginal.variance / share
+    return (share - 1 - share.log() + squared_distance) / 2
 
 
 class Propagated(Fragment):
@@ -162,8 +194,9 @@ class Propagated(Fragment):
         self.traits = Traits(
             scale_mixture=inner.traits.scale_mixture, least_tolerance=_LEAST_TOLERANCE
         )
+        self._divisor = inner.count.where(inner.count > 0, 1.0)
         self._last_key: list[object] = []
-        self._last_match: _Match | None = None
+        self._last_match: Match | None = None
 
     def apply_counts(self, values: Tensor | float) -> Tensor:
         return self.inner.apply_counts(values)
@@ -178,12 +211,9 @@ class Propagated(Fragment):
 
     def cavity(self, q: Beliefs) -> Moments:
         """Return each row's moments under q without that row's own EP factor."""
-        mean, variance = q.rows(self.rows[0])
-        weight, shift = q.stand_ins[self.rows[0]]
-        variance = variance / (1 - weight * variance).clamp(min=_LEAST_CAVITY_SHARE)
-        return Moments(mean - (shift - weight * mean) * variance, variance)
+        return cavity_of(q.rows(self.rows[0]), q.stand_ins[self.rows[0]])
 
-    def _match(self, q: Beliefs) -> _Match:
+    def _match(self, q: Beliefs) -> Match:
         """Return the match under q, which is cached for the bound and the next messages."""
         key: list[object] = [q.rows(self.rows[0]), q.stand_ins[self.rows[0]], *q.marginals.values()]
         if self._last_match is None or any(a is not b for a, b in zip(key, self._last_key)):
@@ -191,27 +221,22 @@ class Propagated(Fragment):
             self._last_key = key
         return self._last_match
 
-    def _compute_match(self, q: Beliefs) -> _Match:
+    def _compute_match(self, q: Beliefs) -> Match:
         cavity = self.cavity(q)
         stacked = q.average(
             lambda *p: torch.stack(self.inner.tilted(q, cavity, *p)),
             self.parameters,
-            _NODES_PER_ROW * self.size,
+            NODES_PER_ROW * self.size,
         )
-        mean, variance = q.rows(self.rows[0])
-        weight, shift = q.stand_ins[self.rows[0]]
-        # These compare the marginal with the cavity, in units of the cavity's variance.
-        ratio = (1 - weight * variance).clamp(min=_LEAST_CAVITY_SHARE)
-        squared_distance = (shift - weight * mean).square() * cavity.variance
-        divergence = (ratio - 1 - ratio.log() + squared_distance) / 2
-        return _Match(cavity, Tilted(*stacked), divergence)
+        divergence = divergence_of(q.rows(self.rows[0]), q.stand_ins[self.rows[0]])
+        return Match(cavity, Tilted(*stacked), divergence)
 
     def bound(self, q: Beliefs) -> Tensor:
         """Return the rows' share of EP's estimate of the log evidence, which is not a bound."""
         if not self.is_active(q):
             return self.inner.bound(q)
         match = self._match(q)
-        return (match.tilted.log_mass + match.divergence) / self.count
+        return (match.tilted.log_mass + match.divergence) / self._divisor
 
     def messages(self, q: Beliefs) -> Sequence[Message]:
         """Return the factor that matches the tilted mean, and the variance as the floor allows."""
@@ -224,7 +249,7 @@ class Propagated(Fragment):
         weight = torch.where(match.cavity.variance > 0, weight, 0.0)
         # Whatever the weight, this slope at the product's mean puts the row's mean there.
         gradient = match.tilted.slope + weight * (match.mean - q.rows(self.rows[0]).mean)
-        return [Message(weight / self.count, gradient / self.count)]
+        return [Message(weight / self._divisor, gradient / self._divisor)]
 
     def _weight_floor(self, q: Beliefs) -> float:
         """Return the least weight as a share of the cavity's precision."""

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..distributions import LOG_2PI, legendre
 from ..engine import Fit
-from ..fragments import Beliefs, Fragment, Moments
+from ..fragments import Beliefs, Fragment, Message, Moments, PropagatedLink
 from ..operators import FLOAT, check_count, ordinary_tensors
 from ._text import table
 
@@ -177,8 +177,7 @@ def _leave_out(fragment: Fragment, q: Beliefs, variance: Tensor, constant: float
     mean = q.rows(fragment.rows[0]).mean
     count = fragment.count.expand(fragment.size)
     seen = count > 0
-    # The unit message is that of one observation, before masks and `poutine.scale` apply.
-    unit_weight, unit_gradient = (part.expand(fragment.size) for part in fragment.messages(q)[0])
+    (unit_weight, unit_gradient), density = _own_message(fragment, q)
     weight = fragment.apply_counts(unit_weight)
     gradient = fragment.apply_counts(unit_gradient)
 
@@ -200,12 +199,31 @@ def _leave_out(fragment: Fragment, q: Beliefs, variance: Tensor, constant: float
 
     if fragment.traits.normal:
         density = -(standardized.square() + (cavity_variance + noise_variance).log() + LOG_2PI) / 2
-    else:
+    elif density is None:
         fitted = Moments(mean, variance)
         density = _log_predictive(fragment, q, cavity, fitted, noise_variance.sqrt())
     influence = gradient.square() * cavity_variance / (1 - leverage)
     arrays = leverage, residual, standardized, density + constant / count.sum(), influence
     return [seen, *(torch.where(seen, array, 0.0) for array in arrays)]
+
+
+def _own_message(fragment: Fragment, q: Beliefs) -> tuple[Message, Tensor | None]:
+    """Return the message of one observation of each datum, before masks and scales apply.
+
+    Expectation propagation merges the data that share a row, so each is then taken out of its
+    group. That also gives its log predictive density, which is otherwise None.
+    """
+    message = Message(*(part.expand(fragment.size) for part in fragment.messages(q)[0]))
+    if not isinstance(fragment, PropagatedLink) or not fragment.is_active(q):
+        return message, None
+    shares_row = fragment.data.shares_row(fragment.position)
+    if not shares_row.any():
+        return message, None
+    counted, density = fragment.data.left_out(q, fragment.position)
+    parts = (
+        torch.where(shares_row, own / fragment.count, alone) for own, alone in zip(counted, message)
+    )
+    return Message(*parts), density
 
 
 def _log_predictive(

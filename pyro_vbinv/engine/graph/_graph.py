@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...fragments import Fragment, LocalScales, Propagated
+from ...fragments import Fragment, LocalScales, Propagated, with_merged_links
 from ...operators import FLOAT, warn_user
 from ...solvers import Choice, Group, Plan
 from ...tracing import Latent, Linear, NotConjugateError, Role, TracedModel, blaming
@@ -92,7 +92,8 @@ class FactorGraph:
         options: Options,
         anchor: PriorOrigin | None = None,
     ) -> None:
-        self.fragments = list(fragments)
+        fragments = with_merged_links(fragments)
+        self.fragments = fragments
         self.options = options
         self.group = options.group
         self.conjugate = all(fragment.conjugate for fragment in fragments)
