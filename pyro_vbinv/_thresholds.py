@@ -34,6 +34,12 @@ THINNING_EXCESS = 8.0  # The share of information that thinning may invent, over
 # Which rules. The study models/agreement.py shows their effect.
 SECOND_ORDER_UNKNOWNS = 600  # The most unknowns for which a map's second derivatives are formed.
 SECOND_ORDER_WORK = 2e7  # The most numbers that the map may compute for them.
+WEAK_DATA_WIDENING = 0.05  # Data under a link are propagated if that widens a std by this share.
+WEAK_DATA_SCALE_BIAS = 0.5  # They also are if it moves a scale by so many standard deviations.
+WEAK_DATA_FLOPS = {"normal": 4e11, "thorough": 4e12}  # By effort, the budget for that second fit.
+WEAK_DATA_SWEEPS = 30  # What that fit needs.
+WEAK_DATA_SWEEPS_INTEGRATED = 300  # What it needs at all nodes together, if sites are integrated.
+PROPAGATION_FLOPS_PER_ROW = 1e5  # What the tilted moments of one row under a link are worth.
 
 # Pictures by the local spectrum. Cases: picture_sizes, error_bars, megapixel.
 PICTURE_FLOPS_PER_UNKNOWN = 1e6  # What the bookkeeping of an exact sweep is worth.
@@ -64,6 +70,8 @@ MAX_NODES = 4096  # The most nodes of one rule.
 MAX_NODE_ROWS = 2**27  # The most rows at all nodes together, which bounds the memory.
 INTEGRATION_TOLERANCE = 0.02  # The error that a rule aims for, in standard deviations.
 INTEGRATION_TOLERANCE_UNBOUNDED = 0.04  # The same under EP or a linearisation, which err as much.
+INTEGRATED_BOUNDED_UNKNOWNS = 500  # With more, as in a picture, only "thorough" integrates scales.
+MANY_ACTIVE_BOUNDS = 16  # More unknowns than this at a bound inflate an integrated noise level.
 REPLAYED_CALLS = 100  # With more torch calls to replay at a node, small blocks are integrated too.
 
 # When the sweeps stop. A change is measured by `relative_change`. Cases: dense_loop, lasso.

@@ -1,11 +1,12 @@
 """From a model and its data to a finished fit. Every entry point goes through these functions.
 
 `read_task` reads the model and plans its fit, `run` carries the plan out, and `diagnose` then
-checks the result. `fit_best` does the first two for `vb.fit`, whose plan may change after a pilot.
+checks the result. `fit_best` does the first two for `vb.fit`, whose plan may grow after a fit.
 """
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -33,6 +34,7 @@ from .iteration import (
 )
 from .planning import ModelReader, Schedule, Strategy, resources_for
 
+_LOG = logging.getLogger(__name__)
 Task = Fit | Integration
 
 
@@ -106,23 +108,56 @@ def fit_best(call: ModelCall, options: Options, run_options: RunOptions) -> Task
         if strategy.schedule is not Schedule.SPECTRAL:
             allocator.close()
         with resources_for(strategy):
-            if strategy.needs_pilot:
-                return _run_with_pilot(reader, strategy, run_options)
-            task = _new_task(reader, strategy)
-            run(task, run_options)
-            return task
+            return _run_best(reader, strategy, run_options)
 
 
-def _run_with_pilot(reader: ModelReader, strategy: Strategy, options: RunOptions) -> Task:
-    """Make a plain fit, and integrate around it unless the planner then decides against that."""
-    pilot = _new_fit(reader, strategy)
-    run(pilot, options)
-    pilot.strategy = planning.after_pilot(pilot.strategy, pilot.q, pilot.converged)
-    if not pilot.strategy.held:
-        return pilot
-    integration = Integration(reader, pilot.strategy, pilot)
+def _run_best(reader: ModelReader, strategy: Strategy, options: RunOptions) -> Task:
+    """Make the planned fit or its pilot, and then whatever further fit the planner asks for."""
+    first = _new_fit(reader, strategy) if strategy.needs_pilot else _new_task(reader, strategy)
+    run(first, options)
+    fit = _central_fit(first)
+    if second := planning.plan_for_weak_data(reader, strategy, fit.graph, fit.q):
+        if (propagated := _try_propagation(*second, first, options)) is not None:
+            return propagated
+        first.strategy = planning.after_failed_propagation(first.strategy)
+    if not strategy.needs_pilot:
+        return first
+    fit.strategy = planning.after_pilot(fit.strategy, fit.q, fit.converged)
+    return _integrate_around(fit, reader, fit.strategy, options) if fit.strategy.held else fit
+
+
+def _central_fit(task: Task) -> Fit:
+    """Return the fit itself, or that at the highest peak of an integration which has been run."""
+    if isinstance(task, Fit):
+        return task
+    assert task.integral is not None
+    return task.integral.centre
+
+
+def _integrate_around(
+    pilot: Fit | None, reader: ModelReader, strategy: Strategy, options: RunOptions
+) -> Integration:
+    integration = Integration(reader, strategy, pilot)
     _run_integration(integration, options)
     return integration
+
+
+def _try_propagation(
+    reader: ModelReader, strategy: Strategy, first: Task, options: RunOptions
+) -> Task | None:
+    """Fit weak data by expectation propagation after the `first` fit; return None if that fails."""
+    task: Task
+    try:
+        if strategy.held:
+            pilot = first if isinstance(first, Fit) else None
+            task = _integrate_around(pilot, reader, strategy, options)
+        else:
+            task = _new_fit(reader, strategy)
+            run_one_start(task, options)
+    except (ArithmeticError, ValueError) as error:
+        _LOG.debug("Expectation propagation for the weak data broke down: %s", error)
+        return None
+    return task if task.converged else None
 
 
 @reporting_memory()

@@ -59,7 +59,6 @@ def break_down(*args):
 
 OBSTACLES = {
     "takes a higher effort=": lambda: best(h.lasso, *cases.regression(), effort="quick"),
-    "the evidence of a truncated q is too rough": lambda: best(*cases.source_term()),
     "too costly to repeat": lambda: with_patch("_thresholds.INTEGRATION_FLOPS", 1e9, lasso),
     "at most 8 dimensions": lambda: best(many_scales),
     "the prior of 'x' gives the bound many optima": lambda: best(sparse_field),

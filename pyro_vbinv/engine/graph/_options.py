@@ -24,6 +24,8 @@ class Options:
         group: The processes over which the data are spread.
         effort: The effort given to `vb.fit`, which lets the planner choose the method. It is None
             for a guide that the user has built.
+        weak_data: Whether a plain fit has shown that the data under link functions are too weak for
+            the variational bound, so that "auto" propagates them.
         streamed: Whether the data are the statistics of a stream.
     """
 
@@ -41,6 +43,7 @@ class Options:
     point_scales: bool = False
     group: Group = field(default_factory=Group)
     effort: str | None = None
+    weak_data: bool = False
     streamed: bool = False
 
     def is_point(self, latent: Latent) -> bool:

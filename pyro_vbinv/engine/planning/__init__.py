@@ -8,6 +8,7 @@ from ._bijector import Bijector
 from ._description import describe
 from ._planner import (
     EFFORTS,
+    after_failed_propagation,
     after_pilot,
     best_options,
     for_integration,
@@ -17,6 +18,7 @@ from ._planner import (
     node_budget,
     plan,
     plan_fit,
+    plan_for_weak_data,
     with_mean_field,
 )
 from ._prior_scan import PriorScan
@@ -53,6 +55,7 @@ __all__ = [
     "Strategy",
     "Tolerance",
     "affords_exact_solver",
+    "after_failed_propagation",
     "after_failed_warm_up",
     "after_fallback",
     "after_pilot",
@@ -69,6 +72,7 @@ __all__ = [
     "node_budget",
     "plan",
     "plan_fit",
+    "plan_for_weak_data",
     "read_fragments",
     "read_with_integration",
     "read_without_integration",

@@ -37,7 +37,9 @@ def _integration(strategy: Strategy) -> Iterator[str]:
 def _rules(strategy: Strategy) -> Iterator[str]:
     graph = strategy.graph
     if graph.propagated:
-        yield f"used expectation propagation for {quoted({f.site for f in graph.propagated})}"
+        sites = quoted({f.site for f in graph.propagated})
+        reason = ", as the data say little about some rows" if graph.options.weak_data else ""
+        yield f"used expectation propagation for {sites}{reason}"
     if linearised := {f.site for f in graph.fragments if any(rows.curve for rows in f.rows)}:
         yield f"linearised the map to {quoted(linearised)}"
     if collapsed := {f.site for f in graph.fragments if f.rule.startswith("collapsed")}:

@@ -7,24 +7,29 @@ unless a line of this table applies. See guides/integration.md.
 | the scales are left to mean field if | checked |
 |---|---|
 | the effort is "quick", or the model is a picture above the effort's limit | before the fit |
-| q is truncated, and expectation propagation does not fit the rest | before the fit |
+| very many unknowns are bounded, and the effort is not "thorough" | before the fit |
 | too few nodes are affordable, or no exact solver is | before the fit |
 | their prior is multimodal, or they would exceed `MAX_DIMENSIONS` | before the fit |
 | the pilot fit fell back, ended inexactly, has many active bounds or did not converge | after it |
+
+`vb.fit` also judges from its first fit whether the data under a link function are weak. It then
+plans a second fit, by expectation propagation. See guides/propagation.md.
 """
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection, Mapping
+import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from ... import _thresholds as thresholds
 from ...cubature import NodeBudget
+from ...fragments import LinkedData, Propagating
 from ...solvers import has_image_field
 from ...tracing import Tape, TracedModel, quoted
 from ..graph import FactorGraph, Options, State
-from ..updates import has_active_bounds
+from ..updates import active_bound_count
 from ._prior_scan import PriorScan, dimensions
 from ._reader import ModelReader
 from ._schedule import (
@@ -78,20 +83,33 @@ def plan(reader: ModelReader, required: frozenset[str]) -> Strategy:
     )
     if not global_sites(graph):
         return strategy
-    if effort == "quick" or is_slow_picture:
+    is_slow_truncation = (
+        effort != "thorough"
+        and not graph.propagated
+        and _bounded_unknowns(graph) > thresholds.INTEGRATED_BOUNDED_UNKNOWNS
+    )
+    if effort == "quick" or is_slow_picture or is_slow_truncation:
         return _left_to_mean_field(strategy, _NEEDS_EFFORT)
-    if graph.is_truncated and not graph.propagated:
-        reason = "the evidence of a truncated q is too rough to weigh nodes"
-        return _left_to_mean_field(strategy, reason)
     nodes = affordable_nodes(strategy)
     if nodes < thresholds.MIN_NODES or not (warm_up_pays(graph) or graph.has_exact_solvers):
         return _left_to_mean_field(strategy, _TOO_COSTLY)
 
     chosen, obstacle = _scales_to_integrate(reader, required)
-    is_easy = graph.has_normal_rows and not graph.is_nonlinear and nodes >= thresholds.MANY_NODES
+    is_easy = graph.has_normal_rows and not _lacks_bound(graph) and nodes >= thresholds.MANY_NODES
     needs_pilot = bool(chosen) and not required and not is_easy
     _LOG.debug("The scales %s are integrated; a pilot fit: %s.", sorted(chosen), needs_pilot)
     return replace(strategy, chosen=chosen, obstacle=obstacle, needs_pilot=needs_pilot)
+
+
+def _bounded_unknowns(graph: FactorGraph) -> int:
+    """Count the unknowns at whose bounds q is truncated."""
+    boxes = [block.constraint.support for block in graph.blocks if block.constraint.truncates]
+    return sum(int((box[0].isfinite() | box[1].isfinite()).sum()) for box in boxes if box)
+
+
+def _lacks_bound(graph: FactorGraph) -> bool:
+    """Say whether the rules only estimate the evidence, which takes a node more sweeps."""
+    return bool(graph.propagated) or graph.is_nonlinear or graph.is_truncated
 
 
 def after_pilot(strategy: Strategy, q: State, converged: bool) -> Strategy:
@@ -101,12 +119,89 @@ def after_pilot(strategy: Strategy, q: State, converged: bool) -> Strategy:
         return _left_to_mean_field(strategy, "expectation propagation did not settle")
     if not graph.has_exact_solvers:
         return _left_to_mean_field(strategy, _TOO_COSTLY)
-    if has_active_bounds(graph, q):
+    if active_bound_count(graph, q) > thresholds.MANY_ACTIVE_BOUNDS:
         reason = "many unknowns lie at zero, which would inflate an integrated noise level"
         return _left_to_mean_field(strategy, reason)
     if not converged and affordable_nodes(strategy) < thresholds.MANY_NODES:
         return _left_to_mean_field(strategy, "the plain fit did not converge")
     return replace(strategy, needs_pilot=False)
+
+
+def plan_for_weak_data(
+    reader: ModelReader, strategy: Strategy, graph: FactorGraph, q: State
+) -> tuple[ModelReader, Strategy] | None:
+    """Plan a fit by expectation propagation if a variational fit shows that its data need one.
+
+    Args:
+        reader: The reader of the model.
+        strategy: The strategy that `plan` gave for it.
+        graph: The graph of the variational fit. Of an integration, it is that of the central node.
+        q: Where that fit ended.
+
+    Returns:
+        The reader and the strategy of the new fit, or None if it is needless or too costly.
+    """
+    links = [f for f in graph.fragments if isinstance(f, Propagating) and f.has_link]
+    if not links or not _allows_second_fit(graph):
+        return None
+    rows = sum(link.size for link in links)
+    flops = sweep_flops(for_node(graph, None)) + thresholds.PROPAGATION_FLOPS_PER_ROW * rows
+    sweeps = (
+        thresholds.WEAK_DATA_SWEEPS_INTEGRATED if strategy.held else thresholds.WEAK_DATA_SWEEPS
+    )
+    if flops * sweeps > thresholds.WEAK_DATA_FLOPS[str(graph.options.effort)]:
+        _LOG.debug("Expectation propagation would be too costly for %d rows under links.", rows)
+        return None
+    if not _are_weak(links, graph, q):
+        return None
+    reader = reader.with_options(replace(reader.options, weak_data=True))
+    if reader.refusal(strategy.required) is not None:
+        return None
+    second = plan(reader, strategy.required)
+    # An integration of the scales gains more than expectation propagation does.
+    if not second.graph.propagated or not second.held >= strategy.held:
+        return None
+    return reader, replace(second, needs_pilot=False)
+
+
+def _allows_second_fit(graph: FactorGraph) -> bool:
+    """Say whether expectation propagation is untried and safe, and the model is no picture."""
+    if graph.options.effort == "quick" or graph.options.propagate != "auto" or graph.propagated:
+        return False
+    if graph.is_nonlinear or not graph.has_exact_solvers:
+        return False
+    if any(graph.is_multimodal(fragment) for fragment in graph.fragments):
+        return False
+    return not any(has_image_field(block.system) for block in graph.blocks)
+
+
+def _are_weak(links: Sequence[Propagating], graph: FactorGraph, q: State) -> bool:
+    """Say whether the variational fit `q` is too narrow in some direction, or biases a scale."""
+
+    def matters(widening: float, scale_bias: float) -> bool:
+        if widening > thresholds.WEAK_DATA_WIDENING:
+            return True
+        return bool(graph.hyperparameters) and scale_bias > thresholds.WEAK_DATA_SCALE_BIAS
+
+    # A link bends over about one unit, so no row widens by more than its variance times its
+    # leverage. This spares most fits the quadrature.
+    variance = max(float(q.rows(link.rows[0]).variance.max()) for link in links)
+    unknowns = sum(block.size for block in graph.blocks)
+    if not matters(variance, variance * math.sqrt(unknowns)):
+        return False
+
+    by_group, leverages = LinkedData(links).widening(q)
+    total = abs(float(by_group.sum()))
+    directions = max(float(leverages.sum()), 1.0)  # The data determine so many directions.
+    widening = max(float(by_group.abs().max()), total / directions)
+    scale_bias = total / math.sqrt(directions)
+    _LOG.debug("Propagation widens q by %.3g, and moves a scale by %.3g.", widening, scale_bias)
+    return matters(widening, scale_bias)
+
+
+def after_failed_propagation(strategy: Strategy) -> Strategy:
+    """Record that the variational fit stands, since the second fit for weak data has failed."""
+    return after_fallback(strategy, "expectation propagation did not settle for the weak data")
 
 
 def _left_to_mean_field(strategy: Strategy, reason: str) -> Strategy:
@@ -235,7 +330,7 @@ def affordable_nodes(strategy: Strategy, retraced: bool = False) -> int:
     sweeps = 1 if graph.has_normal_rows and graph.has_exact_bound else thresholds.SWEEPS_PER_NODE
     if retraced:
         sweeps += thresholds.SWEEPS_PER_TRACE
-    if graph.propagated or graph.is_nonlinear:
+    if _lacks_bound(graph):
         sweeps *= thresholds.UNBOUNDED_SWEEPS_FACTOR
     by_time = thresholds.INTEGRATION_FLOPS / (flops * sweeps)
     by_memory = thresholds.MAX_NODE_ROWS / (rows + 1)
@@ -245,7 +340,7 @@ def affordable_nodes(strategy: Strategy, retraced: bool = False) -> int:
 def node_budget(strategy: Strategy, retraced: bool) -> NodeBudget:
     """Return the error that an integration aims for, and the most nodes that it may use."""
     error = thresholds.INTEGRATION_TOLERANCE
-    if strategy.graph.propagated or strategy.graph.is_nonlinear:
+    if _lacks_bound(strategy.graph):
         error = thresholds.INTEGRATION_TOLERANCE_UNBOUNDED
     return NodeBudget(error, affordable_nodes(strategy, retraced))
 

@@ -192,6 +192,10 @@ class ModelReader:
         self._readings: dict[frozenset[str], tuple[TracedModel, FactorGraph]] = {}
         self._refusals: dict[frozenset[str], NotConjugateError] = {}
 
+    def with_options(self, options: Options) -> ModelReader:
+        """Return a reader of the same model under other options."""
+        return ModelReader(self.call, options, self._scan)
+
     @property
     def scan(self) -> PriorScan:
         """The sites that are small enough to be held. The model is run for them on first use."""

@@ -3,6 +3,7 @@
 | rule | when |
 |---|---|
 | EP | the density has no other rule; `propagate=True`; or "auto" and a heavy tail but no field |
+| EP, for weak data | "auto", a link function, and the planner has found the data weak |
 | EP, alongside | some other site is propagated, and this one is log-concave or not conjugate |
 | collapsed | no site is propagated, and `collapsed=True`; or "auto" and the family allows it |
 | mean field | otherwise |
@@ -117,6 +118,8 @@ def _wants_ep(fragment: Fragment, options: Options) -> bool:
     if _has_only_ep(fragment):
         return not options.point_unknowns
     if options.propagate == "auto":
+        if options.weak_data and fragment.has_link:
+            return True
         return fragment.gain is Gain.ACCURACY and not fragment.traits.is_field
     return bool(options.propagate)
 

@@ -1,6 +1,6 @@
 """One sweep, which updates each factor of q from the messages of its neighbours."""
 
-from ._active_bounds import has_active_bounds, truncation_remarks
+from ._active_bounds import active_bound_count, truncation_remarks
 from ._gaussian import (
     Messages,
     Quadratic,
@@ -19,11 +19,11 @@ __all__ = [
     "Linearisation",
     "Messages",
     "Quadratic",
+    "active_bound_count",
     "collect",
     "conditional",
     "exact_mean",
     "gradient_at_location",
-    "has_active_bounds",
     "main_messages",
     "optimum",
     "pack",

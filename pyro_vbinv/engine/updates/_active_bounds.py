@@ -30,7 +30,7 @@ def active_bound_terms(graph: FactorGraph, fragment: Fragment, q: State) -> list
     if not (fragment.observed and fragment.scales and len(fragment.rows) == 1):
         return []
     rows = fragment.rows[0]
-    if rows.curve is not None:
+    if rows.curve is not None or fragment.scales[0].powers.keys() <= set(graph.held):
         return []
     terms = []
     for index, block in enumerate(graph.blocks):
@@ -73,10 +73,12 @@ def _extra_counts(
     return -gradient * active_lift * share
 
 
-def has_active_bounds(graph: FactorGraph, q: State) -> bool:
-    """Say whether unknowns at a bound are being kept from inflating a noise level."""
-    return any(
-        term.scale.powers for f in graph.fragments for term in active_bound_terms(graph, f, q)
+def active_bound_count(graph: FactorGraph, q: State) -> float:
+    """Estimate how many unknowns at a bound are being kept from inflating a noise level."""
+    return -sum(
+        float(fragment.apply_counts(term.coefficient).sum())
+        for fragment in graph.fragments
+        for term in active_bound_terms(graph, fragment, q)
     )
 
 
@@ -93,5 +95,5 @@ def truncation_remarks(graph: FactorGraph, q: State) -> list[str]:
         f"Many non-negative unknowns lie at zero, so the noise level of '{fragment.site}' was "
         'learned as if they were exactly there. truncation="ep" gives the model\'s own, higher one.'
         for fragment in graph.fragments
-        if any(term.scale.powers for term in active_bound_terms(graph, fragment, q))
+        if active_bound_terms(graph, fragment, q)
     ]
