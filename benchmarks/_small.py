@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import _latent
 import _references
 import numpy as np
 import pyro
@@ -44,6 +45,10 @@ def _integrated() -> Result:
         return posterior
 
     return _summary(*timed(work, 3))
+
+
+def _sampled() -> Result:
+    return _latent.sampled(*_problem())
 
 
 def _dense_loop() -> Result:
@@ -146,10 +151,13 @@ def numpyro() -> None:
     found = peer("numpyro_deblurring", **isolated(_data))
     nuts = _of_draws({name: found[name] for name in ("x", "noise", "scale")}, found["seconds"])
     nuts["gib"] = found["gib"]
-    for case, run, target in (("`CAVI`", _ours, "100"), ("`vb.fit`", _integrated, "20")):
+    for case, run, target in (("`CAVI`", _ours, "100"), ("`vb.fit`", _integrated, "15")):
         ours = isolated(run)
         row(f"58 × 29 by {case}, NumPyro", ours, nuts, target, _against(ours, nuts))
     _efficiency("`Gibbs` there", isolated(_chain, "Gibbs", 100, 1000), nuts, "2")
+    chains = {name: found[name][None] for name in ("x", "noise", "scale")}
+    theirs = {**_latent.of_chains(chains, found["seconds"]), "gib": found["gib"]}
+    _latent.sampler_row("58 × 29", isolated(_sampled), theirs, "2")
 
 
 def guided_counts() -> None:

@@ -8,6 +8,7 @@ import _counts
 import _frames
 import _hierarchical
 import _large
+import _latent
 import _pictures
 import _regression
 import _release
@@ -29,6 +30,7 @@ CASES = [
     _release.release_iterative,
     _release.release_megapixel,
     _small.numpyro,
+    _latent.latent_gaussian,
     _small.dense_loop,
     _small.guided_counts,
     _small.pyro_peers,

@@ -26,8 +26,6 @@ _FAILURES = (ArithmeticError, ValueError, RuntimeError)
 _REPLAY_TOLERANCE = 1e-8  # A replay must give the model's own numbers to this relative error.
 _TEST_STEP = 1e-3  # It is tested so far from each point of its recording, towards the next point.
 _SAMPLER_CALLS = 40  # A sampler makes about so many torch operations of its own for each batch.
-_FEWEST_POINTS = 16
-_MOST_POINTS = 256
 _EAGER_OVERHEAD = 8  # An operation inside the model costs so many times one that is replayed.
 
 
@@ -69,8 +67,7 @@ class BatchedDensity:
         is_batched: Whether the model runs under `torch.vmap`. Otherwise it runs in a loop.
         has_gradient: Whether autograd can differentiate it. Otherwise the gradient is zero.
         cost: That of a gradient.
-        batch: How many points are evaluated at a time. At first it is the number whose arithmetic
-            is worth about as much as the overhead.
+        batch: How many points are evaluated at a time.
         flops: What all evaluations so far have been worth.
     """
 
@@ -87,9 +84,7 @@ class BatchedDensity:
         self._replays = self.is_batched and recording.is_complete and self._is_faithful(both)
         self._call_flops = (both.calls + _SAMPLER_CALLS) * thresholds.CALL_FLOPS
         self._point_flops = both.arithmetic / count
-        self.batch = _FEWEST_POINTS
-        while self.batch < _MOST_POINTS and self.batch * self.cost.per_point < self.cost.overhead:
-            self.batch *= 2
+        self.batch = len(examples)
 
     def _first_recording(self) -> tuple[Recording, int]:
         """Find how the model can be run, and return a recording with its number of points."""
@@ -136,8 +131,7 @@ class BatchedDensity:
         with torch.enable_grad(), ignoring_warnings("There is a performance drop"):
             points = points.detach().requires_grad_()
             log_densities = torch.vmap(self._function)(points)
-            seed = torch.ones(len(points), dtype=log_densities.dtype)
-            (gradients,) = torch.autograd.grad(log_densities, points, seed)
+            (gradients,) = torch.autograd.grad(log_densities.sum(), points)
         return log_densities.detach(), gradients
 
     def _alone(self, point: Tensor) -> tuple[Tensor, Tensor]:

@@ -30,11 +30,14 @@ from ._target import Target
 _LOG = logging.getLogger(__name__)
 _SURVEY_SHARE = 0.6  # The share of the budget that may be spent before any chain runs.
 _LEAST_EFFECTIVE_DRAWS = 500  # Importance weights settle a check only if they are worth so many.
+# They are tried only if they are worth this share of their draws, by whether the proposal is a
+# mixture. The few draws that a large model has had flatter it.
+_LEAST_EFFICIENCY = {True: 0.1, False: 0.5}
 _MOST_WEIGHTED_DRAWS = 8192
 _FIRST_DRAWS = 20  # The chains are first judged after so many transitions,
 _FIRST_TOTAL = 1200  # or after as many as give this number of draws in all.
 _GROWTH = 1.4, 3.0  # Each further round multiplies their length by a factor in this range.
-_SLOW_MIXING = 7.0  # Chains are tuned again if an effective draw takes so many transitions,
+_SLOW_MIXING = 12.0  # Chains are tuned again if an effective draw takes so many transitions,
 _MOST_RETUNINGS = 3  # at most so many times.
 _MOST_ENTRIES = 2**22  # Chains that hold more numbers than this are thinned.
 _MOST_DRAWS = 256  # So are chains that are longer than this.
@@ -175,8 +178,7 @@ class _Check:
         efficiency = sample.effective_size / len(sample.points)
         wanted = thresholds.WEIGHTED_DRAWS / efficiency
         more = math.ceil(min(wanted, _MOST_WEIGHTED_DRAWS)) - len(sample.points)
-        is_hopeless = efficiency * _MOST_WEIGHTED_DRAWS < 2 * _LEAST_EFFECTIVE_DRAWS
-        if is_hopeless:
+        if efficiency < _LEAST_EFFICIENCY[found.proposal.allows_jumps]:
             return None
         if more > 0 and self._target.flops_for(more) < 2 * self._left(self._is_doubted):
             added = Weighted.draw(self._target, found.proposal, more, self._generator)

@@ -25,9 +25,10 @@ _ACCEPTANCE = 0.8, 0.93  # The acceptance rate that is aimed for, without and wi
 _JITTER = 0.15, 0.6  # The mean amount by which the log of a chain's step size is lowered, likewise.
 _MANY_DIVERGENCES = 0.02  # At this share of divergences, those take their second values.
 _STEP_GAIN = 1.0  # The log step size moves by this times the error in the acceptance rate.
-_DURATIONS = 1.4, 10.0  # The least and the most time that a trajectory covers.
+_DURATIONS = 1.5, 10.0  # The least and the most time that trajectories cover on average.
+_SHORTEST = 1.2  # No trajectory is planned to cover less.
 _MOST_STEPS = 64
-_GOOD_MOVE = 0.6  # One minus the lag-one correlation that the slowest coordinate should reach.
+_GOOD_MOVE = 0.4  # One minus the lag-one correlation that the slowest coordinate should reach.
 _JUMP_CANDIDATES = 3  # A jump chooses among the current point and so many draws.
 _WARM_UP = 6, 6, 12  # The transitions of each stage of the warm-up.
 _RETUNING = 6  # After a later refit, the step size adapts for so many transitions.
@@ -178,7 +179,8 @@ class Ensemble:
         chains = len(self._points)
         jitter = _between(_JITTER, self._caution)
         sizes = self.step_size * self._uniform(chains, 1) ** jitter
-        duration = self.duration * (0.7 + 0.6 * float(self._uniform()))
+        # A fixed time would bring some coordinates back to where they started.
+        duration = _between((_SHORTEST, 2 * self.duration - _SHORTEST), float(self._uniform()))
         steps = min(max(round(duration * (1 + jitter) / self.step_size), 1), _MOST_STEPS)
         momenta = torch.randn(self._points.shape, dtype=FLOAT, generator=self._generator)
 

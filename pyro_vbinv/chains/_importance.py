@@ -27,8 +27,10 @@ _ROUND_DRAWS = 2048  # The draws of one round of importance sampling, if they ar
 _FEWEST_DRAWS = 256
 _ROUNDS = 5  # A mixture is refitted at most so many times.
 _GOOD_EFFICIENCY = 0.6  # It is kept once the weights are worth this share of as many exact draws.
-_SCORE_DRAWS = 192  # A conditional normal is refitted to the gradients at so many of its draws,
-_SCORE_ROUNDS = 3  # so many times over.
+_SCORE_DRAWS = 128  # A conditional normal is refitted to the gradients at so many of its draws,
+_SCORE_ROUNDS = 6  # so many times over.
+_STRONG_COUPLING = 1.4  # If a parent's gradient then has a larger spread, the axes are rotated.
+_PROBE = 0.1  # A Hessian comes from differences of the gradient over so many standard deviations.
 
 
 class Weighted(NamedTuple):
@@ -108,11 +110,45 @@ def survey(target: Target, budget: float, generator: torch.Generator) -> Survey:
 
 def _by_gradients(target: Target, generator: torch.Generator) -> Survey:
     """Fit a conditional normal. In many dimensions weights degenerate, but gradients do not."""
+    proposal, couplings = _matched_normal(target, generator)
+    if target.whitening.is_dense and (couplings > _STRONG_COUPLING).any():
+        target.whitening.rotate(_principal_axes(target, proposal, couplings))
+        proposal, couplings = _matched_normal(target, generator)
+    _LOG.debug("The gradients by the global sites have the spreads %s.", couplings.tolist())
+    return Survey(proposal, Weighted.draw(target, proposal, _SCORE_DRAWS, generator), None)
+
+
+def _matched_normal(target: Target, generator: torch.Generator) -> tuple[ConditionalNormal, Tensor]:
+    """Fit a conditional normal, and return it with the spread of the gradient by each parent.
+
+    That spread is one if the other coordinates follow the parent perfectly, and else is larger.
+    """
     proposal = ConditionalNormal.standard(target.size, target.whitening.parents)
     for _ in range(_SCORE_ROUNDS):
         points = proposal.draw(_SCORE_DRAWS, generator)
-        proposal = proposal.refitted(points, target.gradient(points))
-    return Survey(proposal, Weighted.draw(target, proposal, _SCORE_DRAWS, generator), None)
+        proposal = proposal.matched_to(points, target.gradient(points))
+    points = proposal.draw(target.batch, generator)
+    scores = proposal.unstandardised(proposal.standardised(points))[1](target.gradient(points))
+    return proposal, scores[:, proposal.parents].abs().mean(0) * math.sqrt(math.pi / 2)
+
+
+def _principal_axes(target: Target, proposal: ConditionalNormal, couplings: Tensor) -> Tensor:
+    """Return the rotation to axes along which a change of the parents only rescales the rest.
+
+    They are the eigenvectors of the change in the Hessian over a step of the parents, each of which
+    moves as far as it is coupled. The parents' own axes stay as they are.
+    """
+    identity = torch.eye(target.size, dtype=FLOAT)
+    others = torch.ones(target.size, dtype=torch.bool).index_fill(0, proposal.parents, False)
+    direction = torch.nn.functional.normalize((couplings.square() - 1).clamp(min=0), dim=0)
+    step = direction @ identity[proposal.parents]
+    hessians = []
+    for centre in proposal.unstandardised(torch.stack([step, -step]))[0]:
+        gradients = target.gradient(torch.cat([centre[None], centre + _PROBE * identity[others]]))
+        hessians.append((gradients[1:] - gradients[0])[:, others])
+    change = hessians[0] - hessians[1]
+    identity[others[:, None] & others] = torch.linalg.eigh(change + change.T).eigenvectors.flatten()
+    return identity
 
 
 def _by_weights(target: Target, budget: float, generator: torch.Generator) -> Survey:

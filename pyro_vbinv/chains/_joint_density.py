@@ -23,6 +23,7 @@ from torch.special import ndtr
 
 from ..distributions import Bounds
 from ..engine import Bijector
+from ..fragments import Point
 from ..operators import FLOAT, seeded
 from ..posterior import Approximation, Copula, Fitted, Mixture, closed_form, typical_fit
 from ..tracing import (
@@ -68,7 +69,7 @@ class SoftBounds:
     def values(self, free: Tensor) -> Tensor:
         above = (free - self.low) / self.width
         below = (self.high - free) / self.width
-        rounding = logsigmoid(below.abs()) - logsigmoid(above.abs())
+        rounding = logsigmoid(below.maximum(-below)) - logsigmoid(above.maximum(-above))
         return free.clamp(self.low, self.high) + self.width * rounding
 
     def log_jacobian(self, free: Tensor) -> Tensor:
@@ -101,8 +102,11 @@ class Pooling(NamedTuple):
 
     def apply(self, free: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
         """Return the site's value under this prior, and the log Jacobian of the stretch."""
-        stretch = (self.precision / (self.data_precision + prior.scale**-2)).sqrt()
-        return prior.loc + stretch * (free - prior.loc), stretch.log().sum()
+        # A scale that many elements share has been expanded, and is inverted only once.
+        shared = tuple(slice(None) if stride else slice(1) for stride in prior.scale.stride())
+        precision = self.data_precision + prior.scale[shared] ** -2
+        log_stretch = (precision.log() - self.precision.log()) / -2
+        return prior.loc + log_stretch.exp() * (free - prior.loc), log_stretch.sum()
 
 
 class JointDensity:
@@ -127,6 +131,7 @@ class JointDensity:
         self._call = call
         self._is_single = any(like.dtype != FLOAT for like in q.like.values())
         typical = typical_fit(q)
+        _refuse_point_estimates(self.q)
         self._fixed = {name: self._shaped(name, typical.mean(name)) for name in q.params}
         medians = {name: _median(typical, name) for name in q.sampled}
         nodes = self._checked_nodes(medians)
@@ -206,6 +211,12 @@ class JointDensity:
         """Return the coordinates of flat values, (count, elements), as if nothing were pooled."""
         return torch.cat([b.coordinates(values[name]) for name, b in self.bijectors.items()], 1)
 
+    def unpooled_values(self, points: Tensor) -> Values:
+        """Invert `coordinates`. It needs no run of the model, but is wrong for pooled sites."""
+        return {
+            n: bijector.values(points[:, self.parts[n]]) for n, bijector in self.bijectors.items()
+        }
+
     def _run(self, point: Tensor) -> tuple[dict[str, Any], list[Tensor]]:
         """Run the model at a point, and return its sample sites and the log Jacobian's terms."""
         values = {}
@@ -263,6 +274,18 @@ class JointDensity:
 def central_quantiles(q: Fitted, name: str) -> Tensor:
     """Return a site's median, between the quantiles that lie one standard deviation off a normal's."""
     return q.quantiles(name, ndtr(torch.tensor([-1.0, 0.0, 1.0], dtype=FLOAT)).tolist())
+
+
+def _refuse_point_estimates(q: Fitted) -> None:
+    def is_point(name: str) -> bool:
+        joint = q.joint(name)
+        return isinstance(q.marginals.get(name), Point) if joint is None else joint.factory is None
+
+    if points := [name for name in q.sampled if is_point(name)]:
+        raise ValueError(
+            f"The fit has only point estimates of {points}, which cannot lead a sampler. Make it "
+            "without point_estimate=."
+        )
 
 
 def _median(q: Approximation, name: str) -> Tensor:

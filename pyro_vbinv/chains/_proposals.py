@@ -31,6 +31,7 @@ _NEGLIGIBLE_WEIGHT = 1e-7  # A lighter component is dropped.
 _SPLIT_DISTANCE = 0.7  # The halves of a component lie so many standard deviations from its mean.
 _SCORE_LIMIT = 6.0  # A gradient counts as no more than this multiple of the typical one.
 _LARGEST_SHIFT = 2.0  # One refit moves a location by at most so many standard deviations.
+_PARENT_STIFFNESS = 2.5  # A parent is scaled by at most so many of its conditional stds.
 _REGRESSION_RIDGE = 0.02  # It keeps the slopes small along features that hardly vary.
 
 
@@ -257,6 +258,7 @@ class ConditionalNormal(Proposal):
 
     @staticmethod
     def _features(parents: Tensor) -> Tensor:
+        """Return a one, the parents, and their absolute values, rounded off near zero."""
         ones = parents.new_ones(len(parents), 1)
         return torch.cat([ones, parents, parents.hypot(ones)], 1)
 
@@ -293,7 +295,20 @@ class ConditionalNormal(Proposal):
         return self._features(points[:, self.parents]) @ self.log_scales.sum(1)
 
     def refitted(self, points: Tensor, gradients: Tensor) -> ConditionalNormal:
-        """Match the target's gradients at the points, which may be its draws or this proposal's.
+        """Match the gradients, and give each parent as much of its own spread as HMC can follow."""
+        matched = self.matched_to(points, gradients)
+        standard = matched.standardised(points)
+        scores = matched.unstandardised(standard)[1](gradients)[:, self.parents]
+        std, mean = torch.std_mean(standard[:, self.parents], 0)
+        widening = std.minimum(_PARENT_STIFFNESS / scores.std(0)).nan_to_num(1.0).clamp(min=0.1)
+        locations = matched.locations.clone()
+        log_scales = matched.log_scales.clone()
+        locations[0, self.parents] += mean * self._parent_scales
+        log_scales[0, self.parents] += widening.log()
+        return replace(self, locations=locations, log_scales=log_scales)
+
+    def matched_to(self, points: Tensor, gradients: Tensor) -> ConditionalNormal:
+        """Refit all but the parents to the target's gradients, at its draws or at this proposal's.
 
         For a normal with mean m and variance v, the gradient at x is g = (m − x) / v. So the ratio
         of the spreads of x and g is v, and x + v g is m, wherever the points were drawn from.
@@ -334,5 +349,5 @@ class ConditionalNormal(Proposal):
         common = slopes.mean(1, keepdim=True)
         signal = ((slopes - common).square() - noise).mean(1, keepdim=True).clamp(min=0)
         slopes = common + (slopes - common) * signal / (signal + noise).clamp(min=1e-300)
-        slopes[:, self.parents] = 0
-        return torch.cat([(responses.mean(0) - centre @ slopes)[None], slopes])
+        coefficients = torch.cat([(responses.mean(0) - centre @ slopes)[None], slopes])
+        return coefficients.index_fill(1, self.parents, 0.0)

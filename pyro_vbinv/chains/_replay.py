@@ -19,6 +19,8 @@ from .. import _thresholds as thresholds
 from ..operators import listening
 
 _ATEN = torch.ops.aten
+_NEUTRAL = {_ATEN.add: 0, _ATEN.sub: 0, _ATEN.mul: 1, _ATEN.div: 1, _ATEN.pow: 1}
+_METHODS = {_ATEN.view: Tensor.view, _ATEN.expand: Tensor.expand, _ATEN.permute: Tensor.permute}
 _PRODUCTS = {_ATEN.mm, _ATEN.bmm, _ATEN.mv, _ATEN.addmm, _ATEN.linalg_solve_triangular}
 _FACTORISATIONS = {_ATEN.linalg_cholesky_ex, _ATEN._linalg_solve_ex, _ATEN.linalg_lu_factor_ex}
 
@@ -73,6 +75,7 @@ class Recording(TorchDispatchMode):
         self._constants: dict[str, Any] = {}
         self._variables = {id(example): "x"}
         self._alive = [example]  # No new tensor can take the id of one that is kept here.
+        self._skipped_copies: list[Tensor] = []
         self._is_paused = False
         self.is_complete = True
         with self, listening(self._opaque_call):
@@ -85,16 +88,46 @@ class Recording(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
-        if not self._is_paused and self._reads([*args, *kwargs.values()]):
-            if func.is_view and _is_same_view(result, args[0]):
-                self._name(result, self._variables[id(args[0])])
-            elif isinstance(result, bool | int | float | complex):
-                self.is_complete = False
-            else:
-                has_effect = func._schema.is_mutable or result is None
-                flops = 0.0 if func.is_view else _flops(func, args, result)
-                self._note(func._op, args, kwargs, result, has_effect, flops)
+        is_constant = func.overloadpacket is _ATEN.ones_like  # Autograd starts with this.
+        if self._is_paused or is_constant or not self._reads([*args, *kwargs.values()]):
+            return result
+        if isinstance(result, bool | int | float | complex):
+            self.is_complete = False
+        elif not kwargs and (same := self._unchanged_argument(func, args, result)) is not None:
+            self._name(result, self._variables[id(same)])
+            if not func.is_view:
+                self._skipped_copies.append(result)
+        else:
+            if func._schema.is_mutable:
+                self._make_copies_of(args[0])
+            has_effect = func._schema.is_mutable or result is None
+            flops = 0.0 if func.is_view else _flops(func, args, result)
+            self._note(*_quickest_form(func, args, result), kwargs, result, has_effect, flops)
         return result
+
+    def _unchanged_argument(self, func: Any, args: Sequence[Any], result: Any) -> Tensor | None:
+        """Return the variable that an operation merely hands on, as a product with ones does."""
+        operation = func.overloadpacket
+        candidates = []
+        if func.is_view or operation is _ATEN.clone:
+            candidates.append(args[0])
+        elif operation in _NEUTRAL and len(args) == 2:
+            orders = [args, args[::-1]] if operation in (_ATEN.add, _ATEN.mul) else [args]
+            for kept, other in orders:
+                is_fixed = id(other) not in self._variables
+                if is_fixed and (torch.as_tensor(other) == _NEUTRAL[operation]).all():
+                    candidates.append(kept)
+        variables = (value for value in candidates if id(value) in self._variables)
+        return next((value for value in variables if _has_same_layout(result, value)), None)
+
+    def _make_copies_of(self, target: Any) -> None:
+        """Make the skipped copies that share a variable with a tensor that is now written to."""
+        variable = self._variables.get(id(target))
+        shared = [copy for copy in self._skipped_copies if self._variables[id(copy)] == variable]
+        for copy in shared:
+            self._note(torch.clone, [copy], {}, copy, False, 0.0)
+        made = set(map(id, shared))
+        self._skipped_copies = [copy for copy in self._skipped_copies if id(copy) not in made]
 
     def _opaque_call(
         self, function: Callable[..., Tensor], tensors: Sequence[Tensor], flops: float
@@ -174,9 +207,19 @@ class Recording(TorchDispatchMode):
         return Program(scope["run"], len(kept), sum(step.flops for step in kept))
 
 
-def _is_same_view(result: Any, source: Tensor) -> bool:
-    """Say whether a view shows its source unchanged, so that a program can leave it out."""
+def _quickest_form(func: Any, args: Sequence[Any], result: Any) -> tuple[Any, Sequence[Any]]:
+    """Return the callable and the arguments by which Python makes an operation soonest."""
+    operation = func.overloadpacket
+    if operation in _METHODS:
+        return _METHODS[operation], args
+    is_arithmetic = operation in _NEUTRAL and operation is not _ATEN.pow and len(args) == 2
+    if is_arithmetic and isinstance(args[1], int | float) and args[0].is_floating_point():
+        # A Python number would be wrapped in a new tensor at every call.
+        return getattr(torch, operation.__name__), (args[0], result.new_tensor(args[1]))
+    return func._op, args
 
+
+def _has_same_layout(result: Any, source: Tensor) -> bool:
     def layout(tensor: Tensor) -> tuple[Any, ...]:
         place = tensor.shape, tensor.stride(), tensor.storage_offset()
         return *place, tensor.dtype, tensor.is_conj(), tensor.is_neg()

@@ -74,7 +74,7 @@ class Samples:
     def _diagnose(self) -> Iterator[Diagnostic]:
         least = min(_LEAST_ESS, _LEAST_ESS_SHARE * self.num_samples)
         # R-hat exceeds one by chance too, by about the inverse of a chain's length.
-        most = thresholds.MIXED_R_HAT + 4 / self.divergences.shape[1]
+        most = thresholds.MIXED_R_HAT + 3 / self.divergences.shape[1]
         poor = [n for n in self.ess if (self.ess[n] < least).any() or (self.r_hat[n] > most).any()]
         if poor:
             message = (

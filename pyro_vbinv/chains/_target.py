@@ -7,9 +7,9 @@ their nodes, and all other sites by their quantiles. See guides/sampling.md.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -31,6 +31,8 @@ _INVERSE_TOLERANCE = 1e-10  # This is the tolerance of the solve that whitens gi
 _EXAMPLES = 3  # The model is recorded at so many points,
 _EXAMPLE_SPREAD = 0.01  # which lie this many standard deviations from the centre.
 _COLOURS = 32  # The elements of the pooled sites are probed in so many groups.
+_FEWEST_POINTS = 16  # A batch has at least so many points,
+_MOST_POINTS = 256  # and at most so many.
 _CHUNK_ENTRIES = 2**20  # The sites' values are computed in chunks of about so many numbers.
 
 
@@ -162,15 +164,20 @@ class Whitening:
     def __call__(self, white: Tensor) -> Tensor:
         return self.centre + self.root.matvec(white)
 
-    @cached_property
-    def _lu(self) -> tuple[Tensor, Tensor]:
-        return torch.linalg.lu_factor(self.root.to_dense())
+    @property
+    def is_dense(self) -> bool:
+        """Whether `root` is held as one dense matrix."""
+        return isinstance(self.root, Matrix)
+
+    def rotate(self, axes: Tensor) -> None:
+        """Take the columns of an orthogonal matrix for the new white axes. `root` must be dense."""
+        self.root = Matrix((self.root.to_dense() @ axes).numpy())
 
     def inverse(self, points: Tensor) -> Tensor:
         """Return the white coordinates of these points."""
         deviations = points - self.centre
-        if isinstance(self.root, Matrix):
-            return torch.linalg.lu_solve(*self._lu, deviations.T).T
+        if self.is_dense:
+            return torch.linalg.solve(self.root.to_dense(), deviations.T).T
         normal = self.root.gram_operator().matvec
         right = self.root.rmatvec(deviations)
         return conjugate_gradients(normal, lambda r: r, right, _INVERSE_TOLERANCE).x
@@ -196,6 +203,13 @@ class Target:
         self.joint.pooling = dict(self._pooling())
         self._density = BatchedDensity(self.joint, examples)
         self._whitened_points = 0
+        # A batch is best once its arithmetic is worth about as much as its overhead. Without a
+        # mixture to jump by, chains must be long, and so had better be few.
+        overhead, per_point = self.cost
+        most = _MOST_POINTS if self.size <= thresholds.MIXTURE_DIMENSIONS else _MOST_POINTS // 4
+        self.batch = _FEWEST_POINTS
+        while self.batch < most and self.batch * per_point < overhead:
+            self.batch *= 2
 
     def _pooling(self) -> Iterator[tuple[str, Pooling]]:
         """Measure the precision that the data give each element whose prior has a latent scale.
@@ -292,11 +306,7 @@ class Target:
         """Return the flat values of some latent or deterministic sites, as (points, elements)."""
         joint = self.joint
         points = self.whitening(white)
-        values: Mapping[str, Tensor] = {
-            name: bijector.values(points[:, joint.parts[name]])
-            for name, bijector in joint.bijectors.items()
-            if name in names and name not in joint.pooling
-        }
+        values = {n: v for n, v in joint.unpooled_values(points).items() if n not in joint.pooling}
         if rest := tuple(name for name in names if name not in values):
             numbers = self._density.cost.per_point / thresholds.ELEMENT_FLOPS
             at_once = max(2, int(32 * _CHUNK_ENTRIES / numbers)) if self.is_batched else 1

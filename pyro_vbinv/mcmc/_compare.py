@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from pyro.ops.stats import split_gelman_rubin
 from torch import Tensor
 
 from .._diagnostic import diagnostic, warn
+from ..chains import effective_sample_size, split_r_hat
 from ..distributions import Bounds, TruncatedNormal
 from ..fragments import Point
 from ..operators import FLOAT, as_constant
@@ -25,7 +25,6 @@ _POOR_SHARE = 0.05
 _LEAST_ESS = 100
 _MOST_R_HAT = 1.05
 _LEAST_DRAWS = 4  # The split R-hat needs two draws in each half of a chain.
-_CHUNK_ENTRIES = 2**21  # ESS and R-hat are computed for so many numbers at a time, to save memory.
 
 _BINS = 160  # The kernel density estimate uses a grid of so many points.
 _GRID_HALF_WIDTH = 12  # The grid leaves out draws that lie more spreads than this from the median.
@@ -89,7 +88,7 @@ class Comparison:
 def chains_of(posterior: Posterior, source: Any) -> dict[str, Tensor]:
     """Return the draws of each site that is no point estimate, as (chains, draws, elements).
 
-    `source` is a finished `pyro.infer.MCMC`, or its samples by site name.
+    `source` has the method `get_samples`, or is itself the samples by site name.
     """
     samples = source if isinstance(source, Mapping) else source.get_samples(group_by_chain=True)
     q = contents(posterior).q
@@ -123,17 +122,17 @@ def compare(posterior: Posterior, mcmc_or_samples: Any) -> Comparison:
 
     Args:
         posterior: The variational fit.
-        mcmc_or_samples: A finished `pyro.infer.MCMC`, or its samples by site name.
+        mcmc_or_samples: The result of `vb.sample`, a finished `pyro.infer.MCMC`, or samples by
+            site name.
     """
     q = contents(posterior).q
     result = Comparison({}, {}, {}, {}, {})
     for name, chains in chains_of(posterior, mcmc_or_samples).items():
         draws = chains.flatten(0, 1)
-        chunks = chains.split(max(1, _CHUNK_ENTRIES // chains[..., 0].numel()), 2)
         std = draws.std(0)
         marginal = q.elements(name)
-        ess = torch.cat([effective_sample_size(chunk) for chunk in chunks])
-        r_hat = torch.cat([split_gelman_rubin(chunk) for chunk in chunks])
+        ess = effective_sample_size(chains)
+        r_hat = split_r_hat(chains)
         result.accuracy[name] = q.shaped(name, _overlap(q, name, draws))
         result.std_ratio[name] = q.shaped(name, marginal.stddev / std)
         result.mean_shift[name] = q.shaped(name, (q.mean(name) - draws.mean(0)) / std)
@@ -143,25 +142,6 @@ def compare(posterior: Posterior, mcmc_or_samples: Any) -> Comparison:
     if result.unreliable:
         warn([diagnostic("poor_chain", result.unreliable, result._verdict())])
     return result
-
-
-def effective_sample_size(chains: Tensor) -> Tensor:
-    """Return each element's effective sample size, from a tensor (chains, draws, elements).
-
-    It uses the initial monotone sequence estimator (Geyer, 1992), with autocovariances from an FFT.
-    Pyro's own function needs memory quadratic in the number of draws.
-    """
-    num_chains, num_draws = chains.shape[:2]
-    spectrum = torch.fft.rfft(chains - chains.mean(1, keepdim=True), 2 * num_draws, 1)
-    # The autocovariance has the shape (lags, elements).
-    covariance = torch.fft.irfft(spectrum.abs().square(), dim=1)[:, :num_draws].mean(0) / num_draws
-    total_variance = covariance[0] + (chains.mean(1).var(0) if num_chains > 1 else 0)
-    correlation = 1 - (covariance[0] - covariance) / total_variance
-    pairs = correlation[: num_draws // 2 * 2].unflatten(0, (-1, 2)).sum(1)
-    correlation_time = 2 * pairs.clamp(min=0).cummin(0).values.sum(0) - 1
-    # An anticorrelated chain of N draws in all is credited with at most N log10(N).
-    total_draws = num_chains * num_draws
-    return total_draws / correlation_time.clamp(min=1 / math.log10(max(total_draws, 10)))
 
 
 def _overlap(q: Fitted, name: str, draws: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ from ..solvers import Solver, as_solver
 from ..tracing import ModelCall, NotConjugateError, Reading
 from ._block_sampler import BlockSampler
 from ._interweaving import Interweaving
-from ._kernel import Kernel, Values
+from ._kernel import Kernel, Values, sites_of
 
 # The slice step starts from an interval in the log of the scale. Its width is this number over the
 # root of the rows, since the conditional's spread shrinks at that rate.
@@ -77,7 +77,7 @@ class Gibbs(Kernel):
         self._draw_gaussians()
         assert fit.verifier is not None
         fit.verifier.near(self._graph, self._q)
-        self._begin(self._graph, self._values())
+        self._begin(sites_of(self._graph), self._values())
 
     def _values(self) -> Values:
         return {name: self._graph.mean_of(name, self._q) for name in self._graph.latents}

@@ -17,7 +17,7 @@ from ..cubature import tail_index
 from ..guides import AutoConjugate, workspace_of
 from ..operators import check_count
 from ..posterior import Approximation
-from ._kernel import Kernel, Target, Values, target_and_q
+from ._kernel import Kernel, Target, Values, sites_of, target_and_q
 
 _BATCH_DRAWS = 64  # Proposals are drawn in batches of at most so many.
 _BATCH_ENTRIES = 2**22  # A large model gets smaller batches, of at most so many numbers.
@@ -93,7 +93,7 @@ class IndependenceMH(Kernel):
         self._stream = _proposals(self._target, self._q)
         self._accepted = []
         self._warmup = warmup_steps
-        self._begin(self._target.graph, next(self._stream).values)
+        self._begin(sites_of(self._target.graph), next(self._stream).values)
 
     def _move_to(self, flat: Values) -> None:
         draws = {**self._q.draw(1), **{name: value[None] for name, value in flat.items()}}

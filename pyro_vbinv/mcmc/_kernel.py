@@ -18,7 +18,7 @@ from torch import Tensor
 from ..engine import FactorGraph
 from ..guides import AutoConjugate, fit_quietly, workspace_of
 from ..operators import GLOBAL_STATE
-from ..posterior import Fitted, fitted_q
+from ..posterior import Fitted, fitted_q, placeholder
 from ..solvers import return_freed_blocks
 from ..tracing import ModelCall, site_log_density, unvalidated
 
@@ -111,17 +111,17 @@ class Kernel(MCMCKernel):
             return_freed_blocks()
         return self._last
 
-    def _begin(self, graph: FactorGraph, start: Mapping[str, Tensor]) -> None:
-        """Start the chain at `start`, except at the sites whose initial values the user gave."""
-        self._graph = graph
+    def _begin(self, like: Mapping[str, Tensor], start: Mapping[str, Tensor]) -> None:
+        """Start the chain at `start`, except at the sites whose initial values the user gave.
+
+        `like` has a tensor in the shape, dtype and device of each sample site.
+        """
+        self._like = like
         self._initial = {**self._shaped(start), **(self._initial or {})}
 
     def _shaped(self, flat: Mapping[str, Tensor]) -> Values:
         """Return the sample sites' values in the model's own shapes, dtype and devices."""
-        sites = [site for site in self._graph.latents.values() if not site.is_param]
-        return {
-            s.name: flat[s.name].reshape(s.shape).to(s.device, self._graph.dtype) for s in sites
-        }
+        return {name: flat[name].reshape(like.shape).to(like) for name, like in self._like.items()}
 
     def _move_to(self, flat: Values) -> None:
         """Set the chain's state to these flat values."""
@@ -130,6 +130,12 @@ class Kernel(MCMCKernel):
     def _transition(self) -> Mapping[str, Tensor]:
         """Advance the chain by one step, and return its flat values."""
         raise NotImplementedError
+
+
+def sites_of(graph: FactorGraph) -> Values:
+    """Return a placeholder in the shape, dtype and device of each latent sample site."""
+    sites = (site for site in graph.latents.values() if not site.is_param)
+    return {site.name: placeholder(site.shape, graph.dtype, site.device) for site in sites}
 
 
 def flattened(values: Mapping[str, Tensor]) -> Values:

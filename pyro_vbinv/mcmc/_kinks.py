@@ -16,8 +16,6 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ._kernel import Values
-
 _ABSOLUTE = (torch.abs, Tensor.abs, Tensor.__abs__)
 _DRAWS = 24  # So many draws from the guide locate the kinks, and measure their arguments' spreads.
 _FEW_KINKS = 16  # Up to so many kinks cost a trajectory less than intercepting `abs` would.
@@ -45,8 +43,8 @@ class Kinks:
     They are told apart by the order in which the density evaluates them.
 
     Args:
-        density: The log density, as a function of the sites' values.
-        values: The map to those values from a vector that is roughly standard normal.
+        density: The log density, as a function of any one argument.
+        values: The map to that argument from a vector that is roughly standard normal.
         size: The length of that vector.
 
     Attributes:
@@ -55,7 +53,7 @@ class Kinks:
     """
 
     def __init__(
-        self, density: Callable[[Values], Tensor], values: Callable[[Tensor], Values], size: int
+        self, density: Callable[[Any], Tensor], values: Callable[[Tensor], Any], size: int
     ) -> None:
         generator = torch.Generator().manual_seed(0)
         noise = torch.randn(_DRAWS, size, dtype=torch.float64, generator=generator)
@@ -74,7 +72,7 @@ class Kinks:
         allowed_ratio = (_ROUNDING_ERROR / torch.stack(errors).std()).nan_to_num(0.0).clamp(max=1)
         self.share *= float(allowed_ratio) ** (2 / 3)
 
-    def _rounding_error(self, density: Callable[[Values], Tensor], values: Values) -> Tensor:
+    def _rounding_error(self, density: Callable[[Any], Tensor], values: Any) -> Tensor:
         """Return the change in the log density if its kinks are rounded in value too."""
         with self._replacing(_huber):
             rounded = density(values)
@@ -104,7 +102,7 @@ class Kinks:
         return is_stalled
 
 
-def _abs_arguments(density: Callable[[Values], Tensor], draws: Iterator[Values]) -> list[Tensor]:
+def _abs_arguments(density: Callable[[Any], Tensor], draws: Iterator[Any]) -> list[Tensor]:
     """Return the argument of each `abs` in the density, with the draws along a new first axis.
 
     The list is empty if the number or the shapes of the arguments differ between draws.
