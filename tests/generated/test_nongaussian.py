@@ -1,0 +1,20 @@
+"""A short run of the generated non-Gaussian models. `nongaussian.py` makes a long one."""
+
+import pytest
+
+from tests.generated.nongaussian import FAILURES, run
+
+
+# One model of each family, and three whose posteriors are far from Gaussian.
+@pytest.mark.parametrize("seed", [*range(9), 12, 19, 27])
+def test_a_generated_model_is_right_or_warns_or_is_refused(seed):
+    result = run(seed)
+    assert result.outcome in ("right", "warned", "refused"), str(result)
+
+
+@pytest.mark.slow
+def test_none_is_silently_wrong_and_few_are_warned():
+    results = [run(seed) for seed in range(100)]
+    assert [str(result) for result in results if result.outcome in FAILURES] == []
+    assert sum(bool(result.codes) for result in results) <= 8
+    assert sum(result.outcome == "unresolved reference" for result in results) <= 4
