@@ -7,12 +7,13 @@ cumulative probability. See guides/integration.md.
 
 from __future__ import annotations
 
+import enum
 import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
-from scipy.special import ndtri
+from scipy.special import logsumexp, ndtri
 
 from ._peak import Array, LogDensity, Peak
 
@@ -22,12 +23,15 @@ _TAIL_POINTS = 120
 # The upper tail of a logarithm falls at least this steeply. Below 2, the variance of its
 # exponential would be infinite.
 _LEAST_LOG_SLOPE = 4.0
+_LOWEST_LOG = -700  # A log density is kept above this, so that its exponential is not zero.
 
 # These govern the correction by the nodes' weights.
 _WIDEST_BUMP = 3.5  # Its basis functions are centred within this normal score.
 _MOST_BUMPS = 15
 _RIDGE = 0.1  # This scales the penalty on its coefficients.
 _FIT_STEPS = 30
+_TAIL_SLACK = 2.0  # A tail may hold this multiple of the weight of the nodes in it,
+_TAIL_NODES = 3  # where so many of the nodes further in count as well.
 # A tail is too light if the log correction rises by this much over the nodes' last unit of score,
 _RISING_TILT = 0.3
 _HIGH_TILT = 0.5  # and ends above this.
@@ -36,6 +40,10 @@ _HIGH_TILT = 0.5  # and ends above this.
 GRID_POINTS = 321
 _DEPTH = 9.0  # A ridge is followed until it is this many nats below the peak.
 _MOST_EXTRA_DEPTH = 8.0  # The upper side of a logarithm is followed up to this much deeper.
+# It is also followed until the integrand of the exponential's variance has fallen by this much,
+_VARIANCE_DEPTH = 4.0
+_LONGEST_LOG_TAIL = 30.0  # or this far, where that variance is taken to be infinite.
+_DEEPEST = 40.0  # A profile ends at the first point whose share in any moment is this far down.
 _PROFILE_STEPS = 40
 _SCORE_STEP = 1.6  # Each step aims to advance the normal score by this much.
 _FRUGAL_STEP = 2.0  # A frugal profile first steps this many widths,
@@ -44,6 +52,22 @@ _LONGEST_LOG_STEP = 2.5  # On a log scale, a longer step could pass over another
 _SHORTEST_STEP = 0.02  # This is in widths.
 _CLIFF = 3  # A step that raises the score by more is halved and tried again.
 _WEAK_COUPLING = 0.35  # Below this, a search over the other variables is not worth its cost.
+
+
+class Tails(enum.Enum):
+    """How a marginal's tails are treated when the nodes' weights correct it.
+
+    Attributes:
+        MEASURED: They are lowered where the nodes do not bear them out, as a smooth correction
+            cannot follow a cliff. This is the marginal that is reported.
+        EXTRAPOLATED: They are also extended if the correction still rises at the outermost node,
+            to show what the nodes may have missed.
+        GENEROUS: They are extended, and never lowered, as suits a proposal.
+    """
+
+    MEASURED = enum.auto()
+    EXTRAPOLATED = enum.auto()
+    GENEROUS = enum.auto()
 
 
 class Axis(NamedTuple):
@@ -65,7 +89,7 @@ class Axis(NamedTuple):
     @classmethod
     def of(cls, grid: Array, logs: Array, logarithmic: bool = False) -> Axis:
         """Return the marginal whose log density on `grid` is `logs`, up to a constant."""
-        logs = (logs - logs.max()).clip(-200)
+        logs = (logs - logs.max()).clip(_LOWEST_LOG)
         cells = np.diff(grid) * (np.exp(logs[1:]) + np.exp(logs[:-1])) / 2
         # A little mass beyond each end keeps the scores there in step with the density.
         below = np.r_[cells[0], cells].cumsum()
@@ -85,7 +109,7 @@ class Axis(NamedTuple):
         """Interpolate the log density, which is −inf beyond the grid."""
         return np.interp(points, self.grid, self.logs, -np.inf, -np.inf)
 
-    def tilted(self, scores: Array, base: Array, weights: Array, extend_tails: bool = True) -> Axis:
+    def tilted(self, scores: Array, base: Array, weights: Array, tails: Tails) -> Axis:
         """Return this marginal times the smooth factor that turns `base` into `weights`.
 
         Where the two agree it stays as it is, so that the nodes' own coarseness adds no error.
@@ -94,24 +118,32 @@ class Axis(NamedTuple):
             scores: The nodes' normal scores under this marginal.
             base: The nodes' weights under the proposal to which this marginal belongs.
             weights: Their weights under the target density.
-            extend_tails: Whether to extrapolate a tail in which the factor is still rising at the
-                outermost node.
+            tails: What to do in the tails, where the nodes are few.
         """
         tilt = self._log_tilt(scores, base, weights)
+        if tails is not Tails.GENEROUS:
+            masses = self.weights * np.exp(tilt)
+            tilt -= _tail_excess(self.scores, masses, scores, weights)
+            tilt -= _tail_excess(-self.scores[::-1], masses[::-1], -scores, weights)[::-1]
         grid = self.grid
         logs = self.logs + tilt
-        if not extend_tails:
+        if tails is Tails.MEASURED:
             return Axis.of(grid, logs, self.logarithmic)
         for sign in (-1, 1):
             # `edge` is the outermost node on this side, and `inner` is one unit of score inside it.
             outermost = (sign * scores).max()
             inner, edge = np.interp(sign * (outermost - np.array([1, 0])), self.scores, self.grid)
             before, after = np.interp([inner, edge], self.grid, tilt)
-            if after > max(before + _RISING_TILT, _HIGH_TILT):
+            # In several dimensions a single heavy node can bend the tilt, whatever the tail does.
+            last_ratios = (weights / base)[np.argsort(sign * scores)[-_TAIL_NODES:]]
+            if after > max(before + _RISING_TILT, _HIGH_TILT) and np.median(last_ratios) > 1:
                 # The points up to the edge are ordered so that this side comes last.
                 kept = (sign * grid <= sign * edge).nonzero()[0][::sign]
                 back = int(np.abs(grid[kept] - inner).argmin()) - len(kept)
-                least = _LEAST_LOG_SLOPE if self.logarithmic and sign > 0 else 0.0
+                # The last nodes are few, and one heavy one must not make the tail level off.
+                least = _mean_slope(grid[kept], logs[kept])
+                if self.logarithmic and sign > 0:
+                    least = max(least, _LEAST_LOG_SLOPE)
                 grid, logs = _with_tail(grid[kept], logs[kept], min(back, -2), least_slope=least)
                 grid = grid[::sign]
                 logs = logs[::sign]
@@ -135,8 +167,25 @@ class Axis(NamedTuple):
 
         slopes = _entropic_fit(features(scores), base, weights, _RIDGE / effective**1.5)
         tilt = features(self.scores) @ slopes
-        tilt -= np.log(self.weights @ np.exp(tilt - tilt.max())) + tilt.max()
-        return tilt
+        return tilt - logsumexp(tilt, b=self.weights)
+
+
+def _tail_excess(grid: Array, masses: Array, nodes: Array, weights: Array) -> Array:
+    """Return the log of the factor by which the mass below each grid point exceeds what is allowed.
+
+    That is a few times the weight of the nodes below the point, with the next few above it. Even a
+    little mass where all nodes are light could dominate the variance of an exponential.
+    """
+    order = nodes.argsort()
+    last = (np.searchsorted(nodes[order], grid) + _TAIL_NODES - 1).clip(max=len(nodes) - 1)
+    allowed = _TAIL_SLACK * weights[order].cumsum()[last] + 1e-300
+    return np.log(np.maximum(masses.cumsum() / allowed, 1))
+
+
+def _mean_slope(grid: Array, logs: Array) -> float:
+    """Return how steeply a log density falls, on average, from its mode to the last point."""
+    span = abs(grid[-1] - grid[logs.argmax()])
+    return float((logs.max() - logs[-1]) / span) if span else 0.0
 
 
 def _with_tail(
@@ -204,11 +253,16 @@ def profile(f: LogDensity, peak: Peak, index: int, logarithmic: bool, frugal: bo
     for sign in (-1, 1):
         seen.update(_RidgeWalk(f, peak, index, sign, logarithmic).walk(frugal))
     steps = np.array(sorted(seen))
-    values = np.array([seen[step] for step in steps])
+    drops = max(seen.values()) - np.array([seen[step] for step in steps])
+    deepest = _DEEPEST + 2 * steps.clip(min=0) * logarithmic
+    # Beyond the first of the points that are clipped, the profile would seem to level off.
+    within = np.flatnonzero(drops < deepest)
+    kept = slice(max(within[0] - 1, 0), within[-1] + 2)
+    steps = steps[kept]
+    drops = np.minimum(drops, deepest)[kept]
     # The signed root of the drop is what is interpolated, since it is a straight line for a
     # Gaussian, and nearly one for most densities.
-    scores = np.sqrt(2 * (values.max() - values).clip(max=40))
-    scores *= np.sign(steps - steps[values.argmax()])
+    scores = np.sqrt(2 * drops) * np.sign(steps - steps[drops.argmin()])
     grid = np.interp(np.linspace(0, len(steps) - 1, GRID_POINTS), np.arange(len(steps)), steps)
     logs = -(PchipInterpolator(steps, scores)(grid) ** 2) / 2
     for _ in range(2):  # Each pass reverses the grid, and extends the end that is then last.
@@ -269,7 +323,7 @@ class _RidgeWalk:
                 continue
             if frugal and not last and abs(score - _FRUGAL_STEP) < _GAUSSIAN_MISFIT:
                 break
-            if highest - value > self._depth(step):
+            if self._is_far_enough(seen, step):
                 break
             if halvings:  # A cliff lies just ahead.
                 length = length * 0.5
@@ -281,12 +335,17 @@ class _RidgeWalk:
             last_score = score
         return seen
 
-    def _depth(self, step: float) -> float:
-        """Return the drop in log density at which the walk may end at `step`."""
-        if self.logarithmic and self.sign > 0:
-            # The variance of exp(u) draws on a longer tail than the mass does.
-            return _DEPTH + min(2 * abs(step), _MOST_EXTRA_DEPTH)
-        return _DEPTH
+    def _is_far_enough(self, seen: dict[float, float], step: float) -> bool:
+        """Say whether the walk may end at `step`, given the log densities that it has `seen`."""
+        values = {0.0: self.peak.log_density, **seen}
+        drop = max(values.values()) - values[step]
+        if not (self.logarithmic and self.sign > 0):
+            return drop > _DEPTH
+        # The variance of exp(u) draws on a longer tail than the mass does.
+        integrand = {at: value + 2 * at for at, value in values.items()}
+        has_variance = max(integrand.values()) - integrand[step] > _VARIANCE_DEPTH
+        is_deep = drop > _DEPTH + min(2 * step, _MOST_EXTRA_DEPTH)
+        return is_deep and (has_variance or step > _LONGEST_LOG_TAIL)
 
     def _ridge_value(self, step: float, last: float, frugal: bool) -> float:
         """Return the log density on the ridge at `step`, given the walk's `last` accepted step."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._axis import GRID_POINTS, Axis, profile
+from ._axis import GRID_POINTS, Axis, Tails, profile
 from ._peak import Array, LogDensity, Peak
 
 # These constants govern the adaptation of a proposal.
@@ -20,6 +20,9 @@ _NODES_PER_VARIABLE = 8.0  # Weights are tempered until this many nodes per vari
 _TEMPERING = 0.8  # Each round of tempering multiplies the exponent of the weights by this.
 _LEAST_EXPONENT = 0.1
 _MOST_TRUST = 0.98  # The nodes' correlation gets at most this share against the old one.
+_RIGID_SIZE = 5  # A proposal is too rigid to adapt if it has at least so many variables,
+_RIGID_SPREAD = 0.35  # and the others leave some variable less than this share of its spread.
+_DEFENSIVE_INFLATION = 1.4  # A defensive proposal is this much wider than the nodes' weights.
 
 # These govern the search for secondary ridges.
 _RIDGE_SCORE = -3.3  # The search starts at this normal score of the scale's marginal.
@@ -38,10 +41,12 @@ class CopulaProposal(NamedTuple):
     Attributes:
         axes: The marginal of each variable.
         root: The Cholesky factor of the scores' correlation matrix.
+        is_defensive: Whether it is there to cover the tails of another proposal.
     """
 
     axes: Sequence[Axis]
     root: Array
+    is_defensive: bool = False
 
     @classmethod
     def around(cls, f: LogDensity, peak: Peak, logarithmic: Array, frugal: bool) -> CopulaProposal:
@@ -59,6 +64,22 @@ class CopulaProposal(NamedTuple):
         ]
         return CopulaProposal(axes, _correlation_root(covariance))
 
+    @property
+    def is_rigid(self) -> bool:
+        """Whether it has many variables on a narrow ridge.
+
+        The noise in corrections of single marginals would bend that ridge away from the mass, and
+        the nodes are too sparse to shape a `patch`.
+        """
+        conditional_spreads = (np.linalg.inv(self.root) ** 2).sum(0) ** -0.5
+        return len(self.axes) >= _RIGID_SIZE and conditional_spreads.min() < _RIGID_SPREAD
+
+    def defensive(self, points: Array, weights: Array) -> CopulaProposal:
+        """Return a Gaussian somewhat wider than the weighted nodes, which bounds their ratios."""
+        covariance = np.cov(points.T, aweights=weights, ddof=0)
+        wide = self.gaussian(weights @ points, _DEFENSIVE_INFLATION**2 * covariance)
+        return wide._replace(is_defensive=True)
+
     def points(self, noise: Array) -> Array:
         """Map standard normal vectors, in rows, to points of this distribution."""
         scores = noise @ self.root.T
@@ -75,12 +96,10 @@ class CopulaProposal(NamedTuple):
         copula = (scores**2 - noise**2).sum(1) / 2 - np.log(self.root.diagonal() * breadth).sum()
         return copula + sum(axis.log_density(u) for axis, u in zip(self.axes, points.T))
 
-    def marginals(
-        self, points: Array, base: Array, weights: Array, extend_tails: bool = True
-    ) -> list[Axis]:
+    def marginals(self, points: Array, base: Array, weights: Array, tails: Tails) -> list[Axis]:
         """Estimate the target's marginals, by tilting this proposal's with `Axis.tilted`."""
         pairs = zip(self.axes, self.scores(points).T)
-        return [axis.tilted(scores, base, weights, extend_tails) for axis, scores in pairs]
+        return [axis.tilted(scores, base, weights, tails) for axis, scores in pairs]
 
     def adapted(self, points: Array, base: Array, weights: Array) -> CopulaProposal:
         """Return a proposal that is closer to the target, as far as the nodes can be trusted.
@@ -95,7 +114,7 @@ class CopulaProposal(NamedTuple):
         while 1 / (tempered @ tempered) < least_effective and exponent > _LEAST_EXPONENT:
             exponent *= _TEMPERING
             tempered = base * ratios**exponent / (base @ ratios**exponent)
-        moved = CopulaProposal(self.marginals(points, base, tempered), self.root)
+        moved = CopulaProposal(self.marginals(points, base, tempered, Tails.GENEROUS), self.root)
         scores = moved.scores(points).clip(-5, 5)
         trust = min(_MOST_TRUST, 1 / (1 + len(self.axes) * (tempered @ tempered)))
         observed = scores.T * tempered @ scores

@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from ._axis import Axis
+from ._axis import Axis, Tails
 from ._peak import Array, CachedLogDensity, Peak, climb, with_peak
 from ._proposal import CopulaProposal, secondary_ridges
 from ._rule import normal_rule
@@ -27,6 +27,9 @@ _COVERED = 1  # A peak needs no proposal if another one predicts its log density
 _EXCESS_WEIGHT = 8  # A node with this many mean weights too much shows an uncovered region.
 _SHARING_BREADTH = 1.5  # Proposals divide the density as if they were this much wider.
 _NEGLIGIBLE_SHARE = 1e-5  # A proposal with less of the mass is dropped.
+_MINOR_SHARE = 0.05  # A defensive proposal replaces one with this share of the main one's mass,
+_COVERED_SCORE = 4.0  # if that mass lies within so many of its standard deviations.
+_NODES_PER_COVARIANCE = 4  # A covariance takes so many effective nodes for each variable.
 
 # These govern the rounds.
 _USUAL_NODES = 32  # Each half has at least this many nodes at first, if the budget allows.
@@ -221,6 +224,30 @@ class _Component(NamedTuple):
     weights: Array
 
 
+def _with_defensive_proposal(components: list[_Component]) -> list[CopulaProposal] | None:
+    """Return the proposals as they are, but with a new defensive one around the main one.
+
+    It returns None if the main proposal can be adapted, or must be, as too few nodes have weight.
+    """
+    own = [c for c in components if not c.proposal.is_defensive]
+    main = max(own or components, key=lambda component: component.mass)
+    if not main.proposal.is_rigid:
+        return None
+    pooled = [c for c in components if c is main or c.proposal.is_defensive]
+    weights = np.concatenate([c.mass * c.weights for c in pooled])
+    weights /= weights.sum()
+    if 1 / (weights @ weights) < _NODES_PER_COVARIANCE * len(main.proposal.axes):
+        return None
+    wide = main.proposal.defensive(np.concatenate([c.points for c in pooled]), weights)
+
+    def is_covered(component: _Component) -> bool:
+        centre = wide.scores((component.weights @ component.points)[None])[0]
+        distance = np.linalg.norm(np.linalg.solve(wide.root, centre))
+        return bool(component.mass < _MINOR_SHARE * main.mass and distance < _COVERED_SCORE)
+
+    return [*(c.proposal for c in own if not is_covered(c)), wide]
+
+
 class _Round:
     """The weighted nodes that result from mapping two copies of a rule through each proposal.
 
@@ -274,12 +301,10 @@ class _Round:
                 )
         return components
 
-    def marginals(self, halves: slice = _ALL, extend_tails: bool = True) -> list[Axis]:
+    def marginals(self, halves: slice, tails: Tails) -> list[Axis]:
         """Return each variable's marginal, as the mixture of the proposals' corrected ones."""
         components = self._components(halves)
-        corrected = [
-            c.proposal.marginals(c.points, c.base, c.weights, extend_tails) for c in components
-        ]
+        corrected = [c.proposal.marginals(c.points, c.base, c.weights, tails) for c in components]
         if len(components) == 1:
             return corrected[0]
         mixed = []
@@ -296,13 +321,15 @@ class _Round:
             return component.mass * (component.weights - component.base).max()
 
         components = self._components(_ALL)
+        if (defended := _with_defensive_proposal(components)) is not None:
+            return defended
         proposals = [c.proposal.adapted(c.points, c.base, c.weights) for c in components]
         worst = max(components, key=excess)
         if len(proposals) < _MOST_PROPOSALS and excess(worst) > _EXCESS_WEIGHT / self.weights.size:
             proposals.append(worst.proposal.patch(worst.points, worst.base, worst.weights))
         return proposals
 
-    def _moments(self, halves: slice, extend_tails: bool) -> tuple[Array, Array]:
+    def _moments(self, halves: slice, tails: Tails) -> tuple[Array, Array]:
         """Return the means and standard deviations of the summaries, and then of the variables."""
         weights = np.zeros_like(self.weights)
         weights[:, halves] = self.weights[:, halves]
@@ -310,7 +337,7 @@ class _Round:
         mean = weights @ self.means
         means = list(mean)
         variances = list(weights @ (self.variances + (self.means - mean) ** 2))
-        for j, axis in enumerate(self.marginals(halves, extend_tails)):
+        for j, axis in enumerate(self.marginals(halves, tails)):
             ends = np.interp([-_LAST_SCORE, _LAST_SCORE], axis.scores, axis.grid)
             values = self.summaries.along(j, axis.grid.clip(*ends))
             means.append(axis.weights @ values)
@@ -331,11 +358,11 @@ class _Round:
         masses = self.weights.sum((0, 2))
         if masses.min() < _EMPTY_HALF:
             return 1.0
-        first = self._moments(slice(0, 1), extend_tails=False)
-        second = self._moments(slice(1, 2), extend_tails=False)
+        first = self._moments(slice(0, 1), Tails.MEASURED)
+        second = self._moments(slice(1, 2), Tails.MEASURED)
         between_halves = _gap(first, second) / 2
-        plain = self._moments(_ALL, extend_tails=False)
-        extended = self._moments(_ALL, extend_tails=True)
+        plain = self._moments(_ALL, Tails.MEASURED)
+        extended = self._moments(_ALL, Tails.EXTRAPOLATED)
         from_tails = _gap(plain, extended)
         # Across a boundary of the support, a lattice rule does no better than random nodes.
         outside = self._ideal_weights()[np.isneginf(self.log_ratios)].sum()
@@ -356,7 +383,7 @@ class _Round:
             log_densities=self.log_densities,
             weights=self.weights.ravel(),
             base=self._ideal_weights().ravel(),
-            marginals=[(axis.grid, axis.logs) for axis in self.marginals()],
+            marginals=[(axis.grid, axis.logs) for axis in self.marginals(_ALL, Tails.MEASURED)],
             log_integrals=log_integrals,
             error=error,
             pareto_k=pareto_k,

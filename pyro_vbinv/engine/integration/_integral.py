@@ -17,7 +17,7 @@ from ._node import Node
 from ._space import Space
 
 _GRID_POINTS = 385  # The length of the table of each marginal.
-# A table reaches this far from its peak, or this many half-widths of the peak if that is further.
+# That of a log reaches this far from its peak, or this many of its half-widths if that is further.
 _GRID_REACH = 150
 _GRID_WIDTHS = 40
 
@@ -103,7 +103,7 @@ def tabulated_marginals(space: Space, marginals: Sequence[_Profile]) -> dict[str
         bounds = space.bijectors[name].bounds
         if bounds is None or name in space.moving or name in space.maximised:
             continue
-        profiles = [_regridded(marginal) for marginal in marginals[part]]
+        profiles = list(map(_regridded, marginals[part], space.logarithmic[part]))
         nodes = torch.from_numpy(np.stack([grid for grid, _ in profiles], 1))
         logs = torch.from_numpy(np.stack([log_density for _, log_density in profiles], 1))
         cells = torch.gradient(nodes, dim=0)[0]
@@ -112,11 +112,11 @@ def tabulated_marginals(space: Space, marginals: Sequence[_Profile]) -> dict[str
     return tables
 
 
-def _regridded(marginal: _Profile) -> _Profile:
-    """Interpolate onto a grid of fixed length, which stops before powers of exp(grid) overflow."""
+def _regridded(marginal: _Profile, logarithmic: bool) -> _Profile:
+    """Interpolate onto a grid of fixed length. That of a log stops before powers overflow."""
     grid, logs = marginal
     half_width = float(np.ptp(grid[logs > logs.max() - 0.5])) / 2
-    limit = max(_GRID_REACH, _GRID_WIDTHS * half_width)
+    limit = max(_GRID_REACH, _GRID_WIDTHS * half_width) if logarithmic else np.inf
     near = grid[abs(grid - grid[logs.argmax()]) < limit]
     new_grid = np.interp(np.linspace(0, len(near) - 1, _GRID_POINTS), np.arange(len(near)), near)
     return new_grid, np.interp(new_grid, grid, logs)
