@@ -53,7 +53,11 @@ def _block_nonlinearity(block: Block, q: State, index: int) -> float:
         return math.inf
 
     errors = _gradient_errors(block, q, index, mean, within_domain)
-    moves = covariance.rough_solve((errors - errors.mean(0)).nan_to_num(0.0, 0.0, 0.0))
+    small, large = (covariance.rough_solve(_centred(part)) for part in errors)
+    # Where a map turns steep, q's covariance overstates the move, which at most undoes the draw.
+    large = large.clamp(-within_domain.abs(), within_domain.abs())
+    # Among many elements some have one draw beyond a distant kink, so the largest move is left out.
+    moves = small + large.scatter(0, large.abs().argmax(0, keepdim=True), 0.0)
     if is_exact:
         ratios = moves.var(0) / covariance.variance().clamp(min=1e-300)
         return float(ratios.max()) ** 0.5
@@ -62,16 +66,25 @@ def _block_nonlinearity(block: Block, q: State, index: int) -> float:
     return float(2 * ratios.mean()) ** 0.5
 
 
-def _gradient_errors(block: Block, q: State, index: int, mean: Tensor, draws: Tensor) -> Tensor:
-    """Return the gradient that the linearisation misses at `mean` plus each draw.
+def _centred(errors: Tensor) -> Tensor:
+    return (errors - errors.mean(0)).nan_to_num(0.0, 0.0, 0.0)
 
-    It has the shape of `draws`, and is right up to a vector that is the same for all of them.
+
+def _gradient_errors(
+    block: Block, q: State, index: int, mean: Tensor, draws: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the gradient that the linearisation misses at `mean` plus each draw, in two parts.
+
+    The first is proportional to the maps' bend. The second is the product of the errors in their
+    values and in their Jacobians, and is all that shows of a map whose tangent is flat. Each has
+    the shape of `draws`, and is right up to a vector that is the same for all of them.
     """
     gaussian = q.gaussians[index]
     assert gaussian.covariance is not None
     fitted_rows = gaussian.covariance.system.rows
     messages = collect(block.owners.values(), q)
     errors = torch.zeros_like(draws)
+    products = torch.zeros_like(draws)
     for i, rows in enumerate(block.rows):
         if rows not in block.nonlinear.maps:
             continue
@@ -79,14 +92,16 @@ def _gradient_errors(block: Block, q: State, index: int, mean: Tensor, draws: Te
         jacobian = fitted_rows[i].operator
         slopes = messages[rows].shift - messages[rows].curvature * q.rows(rows).mean
         remainder = forward.at(mean + draws) - jacobian.matvec(draws)
-        errors += forward.pullback(mean + draws, slopes)
-        errors -= jacobian.rmatvec(remainder * gaussian.weights[i])
+        pull = (remainder - forward.at(mean[None])) * gaussian.weights[i]
+        along_tangent = jacobian.rmatvec(pull)
+        errors += forward.pullback(mean + draws, slopes) - along_tangent
+        products += along_tangent - forward.pullback(mean + draws, pull)
     if q.refinement is Refinement.SIGNED and block.is_second_order:
         # The second derivatives are in q already, as the rows that follow the fragments'.
         hessian_rows = fitted_rows[len(block.rows)].operator
         hessian_weights = gaussian.weights[len(block.rows)]
         errors += hessian_rows.rmatvec(hessian_rows.matvec(draws) * hessian_weights)
-    return errors
+    return errors, products
 
 
 def _mapped_sites(graph: FactorGraph) -> tuple[set[str], set[str]]:
