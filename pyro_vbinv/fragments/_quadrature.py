@@ -9,7 +9,7 @@ See guides/quadrature.md.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -115,6 +115,16 @@ class Quadrature(Propagating):
         """Let rows that are not residuals start from `start`, and return the fragment."""
         self._start = start
         return self
+
+    def best_predictors(self, values: Mapping[str, Tensor]) -> Tensor:
+        """Return for each row a predictor that explains its datum best, or nearly so.
+
+        `values` holds those of the sites on which the parameters depend.
+        """
+        offset = self.rows[0].offset
+        grid = torch.linspace(-40, 40, 81).to(offset)[:, None].expand(-1, len(self.rows[0]))
+        fits = self.density(grid, *(p.evaluate(values) for p in self.parameters))
+        return grid[(fits.nan_to_num(-torch.inf) - _START_PENALTY * grid.abs()).argmax(0), 0]
 
     def start_target(self) -> Tensor | None:
         return super().start_target() if self._start is None else self._start - self.rows[0].offset
@@ -238,8 +248,5 @@ def _linked(site: Site, name: str, given: dict[str, Any], log_concave: bool) -> 
 
     fragment = Quadrature(site, rows, density, parameters, log_concave)
     fragment.rows_are_residuals = False
-    # Each row starts from the predictor that explains its datum best, or nearly so.
     starts = {name: latent.value for name, latent in site.latents.items()}
-    grid = torch.linspace(-40, 40, 81, dtype=data.dtype)[:, None].expand(-1, len(rows))
-    fits = density(grid, *(p.evaluate(starts) for p in parameters)).nan_to_num(-torch.inf)
-    return fragment.starting_at(grid[(fits - _START_PENALTY * grid.abs()).argmax(0), 0])
+    return fragment.starting_at(fragment.best_predictors(starts))

@@ -22,6 +22,7 @@ from ..graph import FactorGraph, Gaussian, State
 from ..iteration import Convergence, Fit, NodeEvidence, drive
 from ..planning import for_node, tolerance
 from ._conditional import ConditionalGraph, ConditionalModel, Values, with_held
+from ._predictors import with_cold_predictors, with_warm_predictors
 
 _LOG = logging.getLogger(__name__)
 _NEIGHBOUR_WIDTHS = 4.0  # Nodes that are more widths apart than this say little of each other.
@@ -105,6 +106,8 @@ class NodeFitter:
                 raise
             _LOG.debug("A node is fitted again from a cold start, after: %s", error)
             fit = self._converge(conditional, self._cold_start(conditional, values), refine)
+        else:
+            fit = self._unless_stranded(fit, conditional, values)
         if sum(gaussian.rounding for gaussian in fit.q.gaussians.values()) > _MAX_ROUNDING:
             raise FloatingPointError("the precision is too ill-conditioned for its log-determinant")
         bound = fit.last.trace[-1]
@@ -116,10 +119,25 @@ class NodeFitter:
         evidence = bound + _evidence_gap(fit) + self.model.traced_density(conditional, values)
         return fit, conditional, evidence
 
+    def _unless_stranded(self, fit: Fit, conditional: ConditionalGraph, values: Values) -> Fit:
+        """Return the fit, or a better one from a cold start if a warm start may have overshot.
+
+        Such a fit's bound is far too low, and would cut the posterior off at its node.
+        """
+        graph = conditional.graph
+        if fit.converged or graph.conjugate or not (graph.has_exact_bound and self._warm_starts):
+            return fit
+        try:
+            cold = self._converge(conditional, self._cold_start(conditional, values), refine=False)
+        except (ArithmeticError, ValueError) as error:
+            _LOG.debug("A cold start does no better at an unconverged node: %s", error)
+            return fit
+        return cold if cold.elbo > fit.elbo else fit
+
     def _cold_start(self, conditional: ConditionalGraph, values: Values) -> State:
         _, graph, sizes = conditional
         q = start(graph, sizes, with_held(graph, self.init, values))
-        return q.with_marginals(_point_masses(values))
+        return with_cold_predictors(graph, q.with_marginals(_point_masses(values)))
 
     def _start(self, conditional: ConditionalGraph, point: np.ndarray, values: Values) -> State:
         """Return the state of the nearest remembered node, or a cold start if there is none.
@@ -150,9 +168,10 @@ class NodeFitter:
             if factor is not None and rows in guesses
         }
         marginals = {**nearest.marginals, **_point_masses(values)}
-        return Beliefs(
+        q = Beliefs(
             marginals, gaussians, guesses, stand_ins=ep_factors, caution=nearest.weight_floor
         )
+        return with_warm_predictors(graph, q)
 
     def remember(self, point: np.ndarray, fit: Fit) -> None:
         """Let nodes near `point` start from this fit, and forget the oldest if there is no room."""
