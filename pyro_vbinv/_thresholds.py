@@ -111,6 +111,18 @@ RESTART_GAIN = 3.0  # The nats by which a restart must beat the fit to replace i
 SUPPRESSED_SHARE = 0.01  # A scale is too narrow if the data's share in its rows is below this.
 DISTINCT_STDS = 1.0  # Two optima differ if some mean differs by this many standard deviations.
 DISTINCT_NATS = 0.1  # They also differ if exact solvers give bounds this far apart.
+MISFIT_STDS = 4.0  # Data misfit if their log density is this many stds below that of replicates,
+MISFIT_NATS = 12.0  # or if one datum's is this many nats below, beyond the log of their number.
+NOISY_SHARE = 0.2  # A learned noise with this share of the data's variance may hide a misfit.
+FURTHER_STARTS = 64  # The most random starts of a linearised map whose optimum leaves a misfit.
+FURTHER_STARTS_NOISY = 8  # The same if a misfit is only possible.
+NODES_PER_START = 6  # Such a start is worth so many of an integration's affordable nodes.
+FURTHER_DRAWS = 16  # After a misfit, an integration tries so many points for each coordinate.
+FURTHER_DRAWS_BATCHED = 256  # The same if they need no fits, and so are evaluated at once.
+FURTHER_ROUNDS = (1, 4, 16)  # Each round of that search takes this multiple of those points.
+TOWERING_NATS = 12.0  # A peak this far above the others ends a search for a possible misfit.
+NODES_PER_DRAW = 2  # A round takes at most the affordable nodes divided by this.
+BATCHED_SEARCH_WORK = 2e8  # The most numbers that a batched round computes; it takes seconds.
 
 # The check of a fit, and the batched sampler. Cases: chains, checked_fits.
 CALL_FLOPS = 1e5  # What the overhead of one replayed torch operation is worth.

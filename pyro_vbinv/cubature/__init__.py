@@ -5,7 +5,7 @@ quasi-Monte Carlo rule through it, and corrects the nodes by importance weights.
 guides/integration.md.
 """
 
-from ._peak import CachedLogDensity, Peak, climb, find_peaks, polish
+from ._peak import CachedLogDensity, Peak, climb, find_peaks, other_peaks, polish, with_peak
 from ._quadrature import NodeBudget, QuadratureRule, Summaries, integrate, tail_index
 
 __all__ = [
@@ -17,6 +17,8 @@ __all__ = [
     "climb",
     "find_peaks",
     "integrate",
+    "other_peaks",
     "polish",
     "tail_index",
+    "with_peak",
 ]

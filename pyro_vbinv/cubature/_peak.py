@@ -24,6 +24,7 @@ LogDensity = Callable[[Array], Array]
 _NEGLIGIBLE_MASS = 9.0  # A peak is dropped if its log mass is this far below the largest.
 _SAME_PEAK = 1.5  # Two peaks are one if they lie within this many widths.
 _VALLEY_DEPTH = 0.5  # A fall of this much on the way to a peak is a valley.
+_STARTS_PER_CANDIDATE = 8  # Of many starts, one in so many is tested for valleys.
 
 # These govern the line searches.
 _COORDINATE_PASSES = 3
@@ -321,9 +322,39 @@ def find_peaks(f: LogDensity, starts: Array, widths: Array, tries: int) -> list[
     order = [i for i in np.argsort(-values, kind="stable") if np.isfinite(values[i])]
     peaks: list[Peak] = []
     for i in order[: 1 + tries]:
-        if not any(_is_uphill(f, starts[i], values[i], peak) for peak in peaks):
+        if not any(_are_uphill(f, starts[i][None], peak)[0] for peak in peaks):
             peaks = with_peak(peaks, climb(f, starts[i], widths))
     return peaks
+
+
+def other_peaks(
+    f: LogDensity, starts: Array, widths: Array, tries: int, known: list[Peak]
+) -> list[Peak]:
+    """Return further peaks, however low, from at most `tries` climbs.
+
+    Each climb is from the best of the `starts` that a valley cuts off from all peaks so far. Only
+    the highest starts are considered, and they are tested for valleys in batches.
+    """
+    values = f(starts)
+    order = np.argsort(-values, kind="stable")[: max(tries, len(starts) // _STARTS_PER_CANDIDATE)]
+    candidates = starts[order[np.isfinite(values[order])]]
+    for peak in known:
+        candidates = candidates[~_are_uphill(f, candidates, peak)]
+    found: list[Peak] = []
+    for _ in range(tries):
+        if not len(candidates):
+            break
+        new = climb(f, candidates[0], widths)
+        if not any(_is_same(peak, new) for peak in [*known, *found]):
+            found.append(new)
+        if new.log_density > max(peak.log_density for peak in known) + _NEGLIGIBLE_MASS:
+            break  # The caller may well be content with this one.
+        candidates = candidates[1:][~_are_uphill(f, candidates[1:], new)]
+    return found
+
+
+def _is_same(peak: Peak, new: Peak) -> bool:
+    return bool(np.linalg.norm(np.linalg.solve(peak.root, new.at - peak.at)) < _SAME_PEAK)
 
 
 def with_peak(peaks: list[Peak], new: Peak) -> list[Peak]:
@@ -332,17 +363,17 @@ def with_peak(peaks: list[Peak], new: Peak) -> list[Peak]:
     def log_mass(peak: Peak) -> float:
         return peak.log_density + np.linalg.slogdet(peak.root)[1]
 
-    def is_same(peak: Peak) -> bool:
-        return bool(np.linalg.norm(np.linalg.solve(peak.root, new.at - peak.at)) < _SAME_PEAK)
-
-    if any(is_same(peak) and peak.log_density >= new.log_density for peak in peaks):
+    if any(_is_same(peak, new) and peak.log_density >= new.log_density for peak in peaks):
         return peaks
-    others = [peak for peak in peaks if not is_same(peak)]
+    others = [peak for peak in peaks if not _is_same(peak, new)]
     peaks = sorted([new, *others], key=log_mass)[::-1]
     return [peak for peak in peaks if log_mass(peak) > log_mass(peaks[0]) - _NEGLIGIBLE_MASS]
 
 
-def _is_uphill(f: LogDensity, start: Array, value: float, peak: Peak) -> bool:
-    """Say whether three points on the straight line from `start` to the peak show no valley."""
-    on_the_way = f(start + np.array([[0.15], [0.5], [0.8]]) * (peak.at - start))
-    return bool((np.diff([value, *on_the_way, peak.log_density]) > -_VALLEY_DEPTH).all())
+def _are_uphill(f: LogDensity, starts: Array, peak: Peak) -> Array:
+    """Say for each start whether three points on the straight line to the peak show no valley."""
+    shares = np.array([0.15, 0.5, 0.8])[:, None, None]
+    points = starts + shares * (peak.at - starts)  # (shares, starts, variables)
+    on_the_way = f(points.reshape(-1, len(peak.at))).reshape(len(shares), len(starts))
+    values = np.vstack([f(starts), on_the_way, np.full(len(starts), peak.log_density)])
+    return np.diff(values, axis=0).min(0) > -_VALLEY_DEPTH

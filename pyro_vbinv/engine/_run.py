@@ -10,6 +10,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -21,7 +22,7 @@ from ..tracing import ModelCall, TracedModel, quoted
 from . import planning
 from ._parts import check_shared_sites, refuse_parts
 from .graph import FactorGraph, Options
-from .integration import Integration
+from .integration import Integration, NodesFailed
 from .iteration import (
     Fit,
     Iterate,
@@ -31,6 +32,7 @@ from .iteration import (
     has_collapsed,
     restart_wider,
     screen_starts,
+    search_further,
 )
 from .planning import ModelReader, Schedule, Strategy, resources_for
 
@@ -123,7 +125,12 @@ def _run_best(reader: ModelReader, strategy: Strategy, options: RunOptions) -> T
     if not strategy.needs_pilot:
         return first
     fit.strategy = planning.after_pilot(fit.strategy, fit.q, fit.converged)
-    return _integrate_around(fit, reader, fit.strategy, options) if fit.strategy.held else fit
+    if not fit.strategy.held:
+        return fit
+    try:
+        return _integrate_around(fit, reader, fit.strategy, options)
+    except NodesFailed as failure:
+        return failure.falling_back_to(fit)
 
 
 def _central_fit(task: Task) -> Fit:
@@ -187,7 +194,9 @@ def _run_fit(fit: Fit, options: RunOptions) -> None:
     if fit.graph.propagated and not fit.converged and _fall_back_to_mean_field(fit):
         run_one_start(fit, options)
     if is_new:
-        restart_wider(fit, lambda other: run_one_start(other, replace(options, progress=False)))
+        run_quietly = partial(run_one_start, options=replace(options, progress=False))
+        search_further(fit, run_quietly, options.max_iter, options.accelerate)
+        restart_wider(fit, run_quietly)
 
 
 @ordinary_tensors()

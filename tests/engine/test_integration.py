@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pyro.infer.reparam import LocScaleReparam
 from pyro.nn import PyroSample
 from scipy import ndimage, stats
-from scipy.special import logsumexp
+from scipy.special import gammaln, logsumexp
 
 import pyro_vbinv as vb
 from tests import helpers as h
@@ -301,3 +301,130 @@ def test_the_evidence_under_a_laplace_prior_is_exact_for_independent_rows(weight
     posterior = h.fit(model, integrate="scale", collapsed=True)
     assert posterior.elbo == pytest.approx(logsumexp(total), abs=0.01)
     h.assert_near(posterior.mean("scale"), np.exp(total - logsumexp(total)) @ np.exp(logs), 0.003)
+
+
+def moments(logs, values):
+    weights = np.exp(logs - logsumexp(logs))
+    mean = (weights * values).sum()
+    return mean, np.sqrt((weights * (values - mean) ** 2).sum())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The integration over")  # This L-shaped posterior is a hard one.
+def test_a_marginal_has_no_tail_beyond_a_cliff():
+    K = np.array(
+        [
+            [1.1397, 0.2587, 0.9305, 1.6383, 0.2461, 0.3104, 0.0778, 1.0331],
+            [1.0833, 0.7699, 0.2731, 1.1324, 0.2559, 0.4663, 0.8598, 0.0044],
+        ]
+    ).T
+    y = np.array([0.00689, 0.01058, 0.00589, 0.04556, -0.03398, 0.05536, -0.03734, -0.01186])
+
+    def model():
+        x = pyro.sample("x", dist.Gamma(torch.full((2,), 0.5), 0.5 / 0.3).to_event(1))
+        observe(dist.Normal(torch.tensor(K) @ x, 0.03), y)
+
+    # The prior is smooth in the roots of x.
+    x = np.stack(np.meshgrid(*[(np.arange(400) + 0.5) / 800] * 2, indexing="ij"), -1) ** 2
+    logs = -x.sum(-1) * 0.5 / 0.3 - ((x @ K.T - y) ** 2).sum(-1) / 2 / 0.03**2
+    posterior = vb.fit(model, progress=False)
+    draws = posterior.sample(20_000)["x"]
+    for j in range(2):
+        _, std = moments(logs, x[..., j])
+        assert float(posterior.std("x")[j]) == pytest.approx(std, rel=0.05)
+        assert float(draws[:, j].std()) == pytest.approx(std, rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_real_site_keeps_the_long_tails_of_a_narrow_peak():
+    def model():
+        c = h.normal("c", scale=100.0)
+        pyro.sample("y", dist.Normal(h.normal("a", scale=100.0) * c, 0.03), obs=torch.tensor(0.1))
+
+    u = np.linspace(-16, 16, 20_001)
+    c = 1e-4 * np.sinh(u)
+    logs = stats.norm.logpdf(c, 0, 100) + stats.norm.logpdf(0.1, 0, np.hypot(0.03, 100 * c))
+    _, std = moments(logs + np.log(np.cosh(u)), c)
+    assert float(h.fit(model, integrate="c").std("c")) == pytest.approx(std, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("prior", "reference"),
+    [
+        (lambda: dist.LogNormal(0.0, 4.0), stats.lognorm(4.0)),
+        (lambda: dist.HalfNormal(1e6), stats.halfnorm(scale=1e6)),
+        (lambda: dist.Pareto(0.01, 0.1), None),
+    ],
+)
+def test_a_variance_is_infinite_only_if_the_posterior_has_none(prior, reference):
+    y = np.array([0.5, -1.0, 0.8])[: 1 if reference is None else 3]
+
+    def model():
+        scale = pyro.sample("scale", prior())
+        observe(dist.Normal(h.normal("x", len(y), scale=scale), 0.1), y)
+
+    found = float(h.fit(model, integrate="scale").std("scale"))
+    if reference is None:
+        assert found == np.inf
+        return
+    s = np.exp(np.linspace(-20, 40, 6001))
+    logs = stats.norm.logpdf(y, 0, np.hypot(0.1, s)[:, None]).sum(1) + reference.logpdf(s)
+    assert found == pytest.approx(moments(logs + np.log(s), s)[1], rel=0.1)
+
+
+def gamma_regression(shape):
+    """A model, and the moments of its shape, whose flat intercept is integrated out exactly."""
+    y = stats.gamma(shape, scale=50 / shape).rvs(24, random_state=0)
+
+    def model():
+        log_mean = h.normal("log_mean", scale=30.0)
+        k = pyro.sample("k", dist.LogNormal(3.0, 3.0))
+        observe(dist.Gamma(k, (k / log_mean.exp()).expand(24)), y)
+
+    k = np.exp(np.linspace(0, 14, 3000))
+    logs = k * np.log(y / y.sum()).sum() - 24 * gammaln(k) + gammaln(24 * k)
+    return model, moments(logs - (np.log(k) - 3) ** 2 / 18, k)
+
+
+@pytest.mark.parametrize("shape", [50.0, 250.0, 2e4])
+@pytest.mark.parametrize("has_pilot", [True, False])
+def test_gamma_regression_with_a_large_shape(shape, has_pilot):
+    model, (mean, std) = gamma_regression(shape)
+    if has_pilot:
+        posterior = vb.fit(model, progress=False)
+    else:
+        posterior = h.fit(model, integrate="k", init={"k": shape})
+    assert abs(float(posterior.mean("k")) - mean) < 0.03 * std
+    assert float(posterior.std("k")) == pytest.approx(std, rel=0.03)
+
+
+def test_a_failure_at_every_node_is_explained(monkeypatch):
+    def fail(*args, **kwargs):
+        raise FloatingPointError("it overflows")
+
+    monkeypatch.setattr("pyro_vbinv.engine.integration._node.NodeFitter.fit", fail)
+    model, (mean, std) = gamma_regression(50.0)
+    with pytest.raises(ValueError, match="integration over 'k' failed: it overflows.*init="):
+        h.fit(model, integrate="k")
+    with pytest.warns(vb.FitWarning, match="Mean field took its place.*nodes_failed"):
+        posterior = vb.fit(model, progress=False)
+    assert posterior.integrated == []
+    assert abs(float(posterior.mean("k")) - mean) < 0.3 * std
+
+
+@pytest.mark.slow
+def test_many_strongly_correlated_sites():
+    random = np.random.default_rng(0)
+    X, y = random.normal(size=(14, 5)) @ (np.eye(5) + 1.5), random.normal(size=14)
+
+    def model():
+        beta = h.normal("beta", 5, scale=100.0)
+        noise = pyro.sample("noise", dist.LogNormal(0.0, 100.0))
+        observe(dist.Normal(torch.tensor(X) @ beta, noise), y)
+
+    # Under these nearly flat priors, beta has a Student-t posterior with 9 degrees of freedom.
+    mean, (squares,), *_ = np.linalg.lstsq(X, y, rcond=None)
+    std = np.sqrt(np.linalg.inv(X.T @ X).diagonal() * squares / 7)
+    posterior = h.fit(model, integrate=["beta", "noise"])
+    assert np.abs((posterior.mean("beta").numpy() - mean) / std).max() < 0.05
+    assert np.abs(posterior.std("beta").numpy() / std - 1).max() < 0.05

@@ -104,6 +104,11 @@ class ConditionalModel(ABC):
         It takes and returns a batch of nodes, as `HyperpriorDensity` does.
         """
 
+    @property
+    def batch_work(self) -> int | None:
+        """The numbers that `batched_density` computes for each node, if it is the whole density."""
+        return None
+
     def traced_density(self, conditional: ConditionalGraph, values: Values) -> float:
         """Return the rest of the settled sites' log density, from the trace of one node."""
         return 0.0
@@ -181,6 +186,10 @@ class ReplayedModel(ConditionalModel):
 
     def batched_density(self, values: Values) -> tuple[Tensor, dict[int, Exception]]:
         return self._density(values)
+
+    @property
+    def batch_work(self) -> int | None:
+        return None if self.first.graph.fragments else self._density.work
 
     def at(self, values: Values) -> ConditionalGraph:
         if not self._varying:

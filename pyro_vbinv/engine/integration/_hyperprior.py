@@ -15,6 +15,8 @@ from ...operators import FLOAT, ignoring_warnings
 from ...tracing import Site, Symbolic, Tape, map_parameters, reading_site, widen
 
 _VMAP_CALLS = 100  # With more torch calls to replay for each node, it pays to set up torch.vmap.
+_VMAP_NODES = 32  # It also pays for a batch of more nodes than this.
+_VMAP_WORK = 2**23  # The most numbers that one pass of it computes.
 
 
 class HyperpriorDensity:
@@ -26,6 +28,9 @@ class HyperpriorDensity:
     Args:
         sites: The settled sites.
         held: The held sites whose values the trace follows. Only its keys are read.
+
+    Attributes:
+        work: The numbers that are computed for each node.
     """
 
     def __init__(self, sites: Sequence[Site], held: Mapping[str, Any]) -> None:
@@ -40,6 +45,8 @@ class HyperpriorDensity:
         self._symbols = [symbol for site, _ in self._replayed for symbol in site.symbols]
         self._tape = Tape(self._symbols)
         self._uses_vmap = len(self._tape) > _VMAP_CALLS
+        self.work = sum(step.plain.numel() for step in self._tape.steps)
+        self.work += sum(site.shape.numel() for site in sites)
 
     def __len__(self) -> int:
         """Count the torch calls that are replayed separately for each node."""
@@ -57,10 +64,11 @@ class HyperpriorDensity:
             total += _density(site, prior, values[site.name].reshape(count, *site.shape), count)
         if not self._replayed:
             return _finite_or_impossible(total), failures
-        if self._uses_vmap:
+        if count > (1 if self._uses_vmap else _VMAP_NODES):
+            chunk = max(1, _VMAP_WORK // self.work)
             # vmap warns of the calls that it has to loop over. If it fails, the loop below runs.
             with suppress(RuntimeError, ValueError), ignoring_warnings():
-                replayed = torch.vmap(self._replayed_density)(dict(values))
+                replayed = torch.vmap(self._replayed_density, chunk_size=chunk)(dict(values))
                 return _finite_or_impossible(total + replayed), failures
         for i in range(count):
             try:

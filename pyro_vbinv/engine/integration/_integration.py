@@ -5,15 +5,17 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from ... import _thresholds as thresholds
+from ..._diagnostic import diagnostic
 from ...cubature import CachedLogDensity, NodeBudget, Peak, QuadratureRule, integrate
 from ...operators import ordinary_tensors
-from ...tracing import Monomial, NotConjugateError, Tape
+from ...tracing import Monomial, NotConjugateError, Tape, quoted
 from .. import planning
 from .._verify import Verifier
 from ..graph import FactorGraph, check_names
@@ -23,13 +25,37 @@ from ._conditional import ConditionalModel, ReplayedModel, RetracedModel
 from ._integral import Integral, Quality, tabulated_marginals
 from ._marginal import MarginalPosterior
 from ._node import NodeFitter
-from ._search import search, starting_means
+from ._search import search, search_further, starting_means
 from ._space import Space
 from ._spread import allowed_spread
 
 _LOG = logging.getLogger(__name__)
 _TEST_SHIFT = 0.07  # The model is checked this far from the traced values, in each coordinate.
 _NEGLIGIBLE_WEIGHT = 1e-9  # A lighter node is left out of the posterior.
+
+
+class NodesFailed(ValueError):
+    """The fits at an integration's nodes broke down, so that it has no result."""
+
+    def __init__(self, sites: Collection[str], cause: Exception) -> None:
+        self._sites = sites
+        self._what = f"The integration over {quoted(sites)} failed: {str(cause).rstrip('.')}."
+        super().__init__(
+            f"{self._what} Keep their priors away from extreme values, pass starting values with "
+            "init=, or use NUTS."
+        )
+
+    def falling_back_to(self, pilot: Fit) -> Fit:
+        """Return the plain fit that came before the integration, with this failure on record."""
+        reason = "the fits at the nodes broke down"
+        pilot.strategy = replace(pilot.strategy, chosen=frozenset(), obstacle=reason)
+        message = (
+            f"{self._what} Mean field took its place, whose error bars may be too narrow. Check "
+            "them with NUTS."
+        )
+        pilot.events += (diagnostic("nodes_failed", self._sites, message),)
+        pilot.store_params()
+        return pilot
 
 
 class Integration:
@@ -48,6 +74,7 @@ class Integration:
 
     def __init__(self, reader: ModelReader, strategy: Strategy, pilot: Fit | None = None) -> None:
         self._reader = reader
+        self._required = strategy.required
         self._pilot = pilot if pilot is not None and pilot.converged else None
         self._shared = strategy.graph if strategy.chosen else None
         self.events = () if pilot is None else pilot.events
@@ -112,6 +139,12 @@ class Integration:
     @ordinary_tensors()
     def run(self, max_sweeps: int, accelerate: bool, tick: Callable[[], Any]) -> None:
         """Integrate, and store the params at the highest point. `tick` is called for each node."""
+        try:
+            self._run(max_sweeps, accelerate, tick)
+        except (ArithmeticError, torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:
+            raise NodesFailed(self._space.names, error) from error
+
+    def _run(self, max_sweeps: int, accelerate: bool, tick: Callable[[], Any]) -> None:
         fitter = NodeFitter(self._model, self._init, self.strategy.tol, max_sweeps, accelerate)
         density = MarginalPosterior(self._space, fitter, tick)
         budget = planning.node_budget(self.strategy, retraced=not self._model.following)
@@ -119,6 +152,9 @@ class Integration:
         frugal = budget.is_frugal(self._space.integrated) and has_one_start
         with np.errstate(all="ignore"):
             peaks = search(density, self._init, self._pilot, frugal)
+            peaks, self.strategy = search_further(
+                density, peaks, self._required, self.strategy, budget.most
+            )
             rule = self._quadrature_rule(density, peaks, budget)
             if planning.refinements(self.graph):
                 density.refine(rule.points, rule.weights)

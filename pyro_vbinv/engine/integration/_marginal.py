@@ -53,7 +53,8 @@ class MarginalPosterior:
         settled, failures = self.fitter.model.batched_density(values)
         logs = (settled + log_jacobians).nan_to_num(-math.inf, -math.inf, -math.inf).numpy()
         nodes: list[Node | None] = [None] * len(points)
-        for i in map(int, np.flatnonzero(np.isfinite(logs))):
+        needs_fits = keep or self.fitter.model.batch_work is None
+        for i in map(int, np.flatnonzero(np.isfinite(logs) & needs_fits)):
             held = {name: value[i] for name, value in values.items()}
             try:
                 fit, conditional, evidence = self.fitter.fit(points[i], held)

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 
-from ...cubature import CachedLogDensity, Peak, climb, find_peaks, polish
+from ...cubature import CachedLogDensity, Peak, climb, find_peaks, other_peaks, polish, with_peak
 from ...operators import FLOAT, as_constant
+from .. import planning
+from .._misfit import Misfit, misfit
 from .._start import start
 from ..graph import FactorGraph, check_names
 from ..iteration import Fit
+from ..planning import Strategy
 from ._marginal import MarginalPosterior
 from ._space import Space
 
@@ -23,6 +27,10 @@ _PILOT_WIDTH = 0.7  # The guess from a pilot fit, as a share of its central 68 %
 _SCALE_SEARCH = 3, 2
 _GENERAL_SEARCH = 32, 12
 _RESERVE_STARTS = 64  # So many more draws are tried if the first starts lead to no peak.
+_FURTHER_CLIMBS = 4  # The most climbs in each further round.
+_LEAST_LOCAL_SPREAD = (
+    0.15  # Starts around a peak have from this share of the prior's spread to all.
+)
 
 
 def starting_means(init: Any, graph: FactorGraph) -> dict[str, Any]:
@@ -69,8 +77,89 @@ def search(
             peaks = find_peaks(surface, draws[count : count + _RESERVE_STARTS], widths, tries)
     if not peaks:
         raise density.nothing_found()
-    fitter.widths = np.sqrt((peaks[0].root ** 2).sum(1))
-    return [polish(surface, peaks[0]), *peaks[1:]] if space.maximised else peaks
+    return _settle_on(density, surface, peaks)
+
+
+def _settle_on(
+    density: MarginalPosterior, surface: CachedLogDensity, peaks: list[Peak]
+) -> list[Peak]:
+    """Give the fitter the largest peak's widths, and polish that peak if it is to be reported."""
+    density.fitter.widths = np.sqrt((peaks[0].root ** 2).sum(1))
+    return [polish(surface, peaks[0]), *peaks[1:]] if density.space.maximised else peaks
+
+
+def search_further(
+    density: MarginalPosterior,
+    peaks: list[Peak],
+    sites: Collection[str],
+    strategy: Strategy,
+    nodes: int,
+) -> tuple[list[Peak], Strategy]:
+    """Search on in ever larger rounds while the largest peak leaves a misfit.
+
+    A misfit that is only possible ends the search after a round that meets no rival peak.
+
+    Args:
+        density: The held sites' log posterior.
+        peaks: Those that the first search has found.
+        sites: The sites to search over. The others are scales, which start at the largest peak.
+        strategy: That of the integration. It is returned with a better peak recorded.
+        nodes: How many fits at nodes are affordable.
+    """
+    space = density.space
+    is_searched = np.zeros(space.size, bool)
+    for name in sites:
+        is_searched[space.parts[name]] = True
+    if not is_searched.any():
+        return peaks, strategy
+    surface = CachedLogDensity(density.log_densities)
+    first_peak = peaks[0]
+    first = left = _misfit_at(density, first_peak)
+    batch_work = density.fitter.model.batch_work
+    rounds = planning.further_draws(int(is_searched.sum()), nodes, batch_work)
+    for seed, count in enumerate(rounds):
+        if not planning.is_worth_a_search(strategy, left):
+            break
+        best = peaks[0]
+        starts = np.where(is_searched, _further_starts(space, best.at, count, seed), best.at)
+        found = other_peaks(surface, starts, density.fitter.widths, _FURTHER_CLIMBS, peaks)
+        for peak in found:
+            peaks = with_peak(peaks, peak)
+        if peaks[0] is not best:
+            peaks = _settle_on(density, surface, peaks)
+            left = _misfit_at(density, peaks[0])
+        heights = [peak.log_density for peak in (best, *found)]
+        if left is Misfit.POSSIBLE and not planning.has_rival_peak(heights, batch_work is not None):
+            break
+    if peaks[0] is not first_peak:
+        strategy = planning.after_further_search(strategy, first)
+    return peaks, strategy
+
+
+def _misfit_at(density: MarginalPosterior, peak: Peak) -> Misfit:
+    batch, _ = density.space.values(peak.at[None])
+    fit, _, _ = density.fitter.fit(peak.at, {name: value[0] for name, value in batch.items()})
+    return misfit(density.fitter.model.call, fit.graph, fit.q)
+
+
+def _further_starts(space: Space, best: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Return starts that cover the priors evenly, or in several dimensions partly lie near `best`.
+
+    The priors of many coordinates are too vast to cover, and a wrong peak often has some of them
+    right. So a third of the starts scatter around it, and a third keep some of its coordinates.
+    """
+    generator = np.random.default_rng(seed)
+    shape = count, space.size
+    levels = (generator.random(shape).argsort(0) + generator.random(space.size)) / count
+    draws = space.draws()
+    starts = np.stack([np.quantile(own, p) for own, p in zip(draws.T, levels.T)], 1)
+    if space.size == 1:
+        return starts
+    prior_spreads = np.subtract(*np.quantile(draws, [0.84, 0.16], 0)) / 2
+    shares = _LEAST_LOCAL_SPREAD ** generator.random((count, 1))
+    starts[1::3] = (best + shares * prior_spreads * ndtri(levels))[1::3]
+    starts[2::3] = np.where(generator.random(shape) < 0.5, best, starts)[2::3]
+    return starts
 
 
 def _search_effort(space: Space, frugal: bool) -> tuple[int, int]:

@@ -5,7 +5,7 @@ from ._driver import Convergence, NodeEvidence, converge, drive
 from ._fit import Fit, Identity, checked_fit
 from ._iteration import Iterate, Proposal
 from ._schedule import follow_schedule
-from ._starts import rank_optima, restart_wider, screen_starts, separation
+from ._starts import rank_optima, restart_wider, screen_starts, search_further, separation
 from ._stopping import Reason, Stop
 
 __all__ = [
@@ -26,5 +26,6 @@ __all__ = [
     "rank_optima",
     "restart_wider",
     "screen_starts",
+    "search_further",
     "separation",
 ]

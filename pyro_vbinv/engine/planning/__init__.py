@@ -41,6 +41,13 @@ from ._schedule import (
     without_spectrum,
     without_warm_up,
 )
+from ._searches import (
+    after_further_search,
+    further_draws,
+    further_starts,
+    has_rival_peak,
+    is_worth_a_search,
+)
 from ._strategy import Schedule, Starts, Strategy
 from ._sweeps import Extrapolation, Tolerance, allows_mackay, extrapolation, refinements, tolerance
 
@@ -58,6 +65,7 @@ __all__ = [
     "after_failed_propagation",
     "after_failed_warm_up",
     "after_fallback",
+    "after_further_search",
     "after_pilot",
     "after_warm_up",
     "allows_mackay",
@@ -66,8 +74,12 @@ __all__ = [
     "extrapolation",
     "for_integration",
     "for_node",
+    "further_draws",
+    "further_starts",
+    "has_rival_peak",
     "holding",
     "integrates_every_site",
+    "is_worth_a_search",
     "mean_field_options",
     "node_budget",
     "plan",

@@ -357,4 +357,5 @@ def _starts(graph: FactorGraph) -> Starts:
         chain=bool(graph.coefficient_blocks) and options.effort is not None,
         mirrored=has_small_map and graph.has_exact_solvers,
         wider=True,
+        further=has_small_map or (graph.is_nonlinear and options.effort != "quick"),
     )

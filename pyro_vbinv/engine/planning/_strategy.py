@@ -29,11 +29,13 @@ class Starts(NamedTuple):
         chain: Try smooth and sparse starts of LS-APC's chain, which ends much as it starts.
         mirrored: Try two opposite random starts of a nonlinear map, whose sign may be ambiguous.
         wider: Start again from wider scales if a scale ends up overruling the data.
+        further: Search on if the optimum of a nonlinear map leaves a misfit.
     """
 
     chain: bool = False
     mirrored: bool = False
     wider: bool = False
+    further: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from ._gaussian import (
     gradient_at_location,
     predicted_gain,
 )
-from ._linearised import Linearisation
+from ._linearised import Linearisation, smoothed_location
 from ._scales import conditional, optimum, update_scale
 from ._shapes import pack, unpack
 from ._sweep import Breakdown, main_messages, sweep
@@ -28,6 +28,7 @@ __all__ = [
     "optimum",
     "pack",
     "predicted_gain",
+    "smoothed_location",
     "sweep",
     "truncation_remarks",
     "unpack",

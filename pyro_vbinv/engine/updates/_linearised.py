@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import _thresholds as thresholds
 from ...fragments import Moments, Propagated, Refinement
 from ...operators import FLOAT, LinearOperator, Matrix
 from ...solvers import Backtracking, Covariance, Dense, Rows
@@ -32,6 +33,13 @@ _MAX_SOFTENING = 0.5  # Second derivatives may take this share of the precision 
 _SHORTEST_DAMPED = 0.05  # No step is damped to less than this share.
 _STEEPEST_TURN = -2  # No step is damped more than if it were this multiple of the last.
 _DAMPING_GROWTH = 1.2  # A damped step grows by this factor while the steps do not turn back.
+
+# These constants govern `smoothed_location`.
+_SMOOTHING_WIDTHS = (16, 11, 8, 5.6, 4, 2.8, 2, 1.4, 1, 0.5, 0.25)  # They are multiples of q's.
+_SMOOTHING_DRAWS = 16  # A map is smoothed over so many pairs of draws.
+_SMOOTHING_STEPS = 3  # The most steps at each width.
+_UNMET_SCORE = 16.0  # A datum is unmet if its squared residual is this many variances of its noise.
+_HIDDEN_CHANGE = 3  # A tangent hides a change of the map that is this many times its own.
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +136,79 @@ def update_linearised(
     if averaging is not None:
         averaging = _next_averaging(block, averaging, result)
     return q.with_gaussian(index, replace(new, rows=moments, averaging=averaging))
+
+
+def smoothed_location(
+    graph: FactorGraph, index: int, q: State, messages: Messages, covariance: Covariance, seed: int
+) -> Tensor | None:
+    """Return a better location for a block whose tangents hide some data, or None if none is found.
+
+    Where a map is flat, no gradient leads to the data. Averaged over wide draws it is not, so the
+    optimum is followed while the draws shrink to nothing, as in graduated non-convexity.
+
+    Args:
+        graph: The factor graph.
+        index: That of the block.
+        q: A start, with the block at the optimum that is in doubt.
+        messages: The messages of a first sweep from that start.
+        covariance: The block's covariance at that optimum, which shapes the draws.
+        seed: That of the draws.
+    """
+    block = graph.blocks[index]
+    old = q.gaussians[index]
+    draws = covariance.sample(_SMOOTHING_DRAWS, torch.Generator().manual_seed(seed)).to(FLOAT)
+    tangent = Linearisation.of(block, block.nonlinear.inside(old.location), None)
+    # The other unknowns are not smoothed over, so that they stay at the optimum that they have.
+    draws = draws * _hidden_unknowns(tangent, messages, draws)
+    if not draws.any():
+        return None
+
+    weights = [messages[rows].weight for rows in block.rows]
+    weights += block.constraint.extra_weights(old)
+    location = old.location
+    for width in (*_SMOOTHING_WIDTHS, 0):
+        for _ in range(_SMOOTHING_STEPS):
+            at = block.nonlinear.inside(location)
+            offsets = block.nonlinear.antithetic(at, width * draws) if width else None
+            linearisation = Linearisation.of(block, at, offsets)
+            step = _GaussNewtonStep(graph, index, q, linearisation, messages, first=True)
+            result = step.take(weights, location, None)
+            location = result.location
+            if result.gain < _SMALL_GAIN:
+                break
+    gain = step.gain(tangent.row_means(old.location), tangent.row_means(location))
+    return location if gain > thresholds.RESTART_GAIN else None
+
+
+def _hidden_unknowns(tangent: Linearisation, messages: Messages, draws: Tensor) -> Tensor:
+    """Mark the unknowns on which some unmet datum depends in a way that the tangent hides.
+
+    That is so if a widened draw takes the datum's row much of the way, and the tangent does not.
+    """
+    block = tangent.block
+    at = tangent.mean
+    is_hidden = torch.zeros(block.size, dtype=torch.bool)
+    for rows, operator in zip(block.rows, tangent.operators):
+        forward = block.nonlinear.maps.get(rows)
+        if forward is None:
+            continue
+        message = messages[rows]
+        here = forward.at(at[None])[0]
+        residuals = (message.shift / message.curvature - here).nan_to_num(0.0, 0.0, 0.0)
+        is_unmet = message.curvature * residuals.square() > _UNMET_SCORE
+        if not is_unmet.any():
+            continue
+        offsets = [block.nonlinear.antithetic(at, width * draws) for width in _SMOOTHING_WIDTHS]
+        is_reached = torch.zeros_like(is_unmet)
+        for own in offsets:
+            changes = forward.at(at + own) - here
+            is_beyond_tangent = changes.abs() > _HIDDEN_CHANGE * operator.matvec(own).abs()
+            is_reached |= (is_beyond_tangent & (changes / residuals > 0.5)).any(0)
+        slopes = residuals * (is_unmet & is_reached)
+        if slopes.any():
+            for own in offsets:
+                is_hidden |= (forward.pullback(at + own, slopes).abs() > 0).any(0)
+    return is_hidden
 
 
 class _StepResult(NamedTuple):
@@ -241,7 +322,7 @@ class _GaussNewtonStep:
         def attempt(length: float) -> _StepResult | None:
             moved = at + length * step
             after = linearisation.row_means(moved)
-            gain = self._gain(before, after)
+            gain = self.gain(before, after)
             gain += length * float(extra @ step - length * extra_curvature / 2)
             if gain >= _ARMIJO * length * slope - slack:
                 return _StepResult(covariance, moved, after, gain, step, damping)
@@ -263,7 +344,7 @@ class _GaussNewtonStep:
         messages = {**self.messages, **collect(fragments, q)}
         return [messages[r].shift - messages[r].curvature * q.rows(r).mean for r in self.block.rows]
 
-    def _gain(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> float:
+    def gain(self, before: Sequence[Tensor], after: Sequence[Tensor]) -> float:
         """Return what the objective gains as the rows' means move, or −∞ if it has no value."""
         old, new = self._state_at(before), self._state_at(after)
         nonconjugate = self.nonconjugate_rows
