@@ -136,11 +136,9 @@ CHECK_FLOPS = {
     "thorough": 1.2e12,
 }  # The budget of a check; some seconds, or tens.
 CORRECTION_FACTOR = 5  # The budget is this many times larger for a fit that is in doubt.
-LEAST_WEIGHTS = 1000  # A check is begun only if the gradients at so many points are affordable.
-LEAST_GRADIENTS = 10_000  # Chains are started only if so many gradients are affordable.
 AGREED_SHIFT = 0.16  # A fit is confirmed if its means are surely within so many stds,
 AGREED_LOG_RATIO = 0.13  # and the logs of its stds within this.
-PRECISE_ERROR = {"normal": 0.022, "thorough": 0.01}  # Chains that correct a fit aim for this error,
+PRECISE_ERROR = {"normal": 0.028, "thorough": 0.01}  # Chains that correct a fit aim for this error,
 USABLE_ERROR = 0.06  # and may have this one once the budget is spent. Both are in stds.
 MIXED_R_HAT = 1.1  # Chains have mixed if no R-hat is above this.
 HEAVY_KURTOSIS = 12.0  # Above this, moments are compared without the tails that draws miss.

@@ -13,7 +13,7 @@
 See guides/sampling.md and guides/checking.md.
 """
 
-from ._check import Verdict, check_fit, skipped
+from ._check import Standing, Verdict, check_fit, skipped
 from ._joint_density import JointDensity
 from ._samples import Samples, draw_samples
 from ._statistics import effective_sample_size, split_r_hat
@@ -22,6 +22,7 @@ from ._target import Whitening
 __all__ = [
     "JointDensity",
     "Samples",
+    "Standing",
     "Verdict",
     "Whitening",
     "check_fit",

@@ -25,6 +25,7 @@ _LOG = logging.getLogger(__name__)
 _FAILURES = (ArithmeticError, ValueError, RuntimeError)
 _REPLAY_TOLERANCE = 1e-8  # A replay must give the model's own numbers to this relative error.
 _TEST_STEP = 1e-3  # It is tested so far from each point of its recording, towards the next point.
+VALUE_SHARE = 0.4  # A log density alone costs about this share of what its gradient does.
 _SAMPLER_CALLS = 40  # A sampler makes about so many torch operations of its own for each batch.
 _EAGER_OVERHEAD = 8  # An operation inside the model costs so many times one that is replayed.
 
@@ -134,8 +135,8 @@ class BatchedDensity:
             (gradients,) = torch.autograd.grad(log_densities.sum(), points)
         return log_densities.detach(), gradients
 
-    def _alone(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.has_gradient:
+    def _alone(self, point: Tensor, wants_gradient: bool = True) -> tuple[Tensor, Tensor]:
+        if not (wants_gradient and self.has_gradient):
             return self._function(point).detach(), torch.zeros_like(point)
         with torch.enable_grad():
             point = point.detach().requires_grad_()
@@ -143,14 +144,14 @@ class BatchedDensity:
             (gradient,) = torch.autograd.grad(log_density, point)
         return log_density.detach(), gradient
 
-    def _in_a_loop(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        self.flops += self._loop_cost.of(len(points))
+    def _in_a_loop(self, points: Tensor, wants_gradient: bool) -> tuple[Tensor, Tensor]:
+        self.flops += self._loop_cost.of(len(points)) * (1 if wants_gradient else VALUE_SHARE)
         log_densities = points.new_full((len(points),), -math.inf)
         gradients = torch.zeros_like(points)
         with seeded():
             for i, point in enumerate(points):
                 try:
-                    log_densities[i], gradients[i] = self._alone(point)
+                    log_densities[i], gradients[i] = self._alone(point, wants_gradient)
                 except _FAILURES as error:
                     if is_out_of_memory(error):
                         raise
@@ -181,7 +182,7 @@ class BatchedDensity:
             if self.is_batched:
                 self.flops += self.cost.of(len(points))
                 results = self._together(points)
-        results = results or self._in_a_loop(points)
+        results = results or self._in_a_loop(points, 1 in outputs)
         return [results[i] for i in outputs]
 
     def log_density(self, points: Tensor) -> Tensor:

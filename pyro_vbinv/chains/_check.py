@@ -6,9 +6,10 @@ or are precise enough to replace it, or have spent the budget. See guides/checki
 
 from __future__ import annotations
 
+import enum
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,7 +22,8 @@ from ..operators import ordinary_tensors
 from ..posterior import Empirical, Fitted
 from ..solvers import one_thread
 from ..tracing import ModelCall, quoted
-from ._ensemble import Ensemble, Run
+from ._batched import VALUE_SHARE
+from ._ensemble import Ensemble, Run, least_flops, prefers_jumps
 from ._gaps import FittedMoments, Gaps
 from ._importance import Survey, Weighted, survey
 from ._statistics import Mixing, Moments
@@ -29,9 +31,8 @@ from ._target import Target
 
 _LOG = logging.getLogger(__name__)
 _SURVEY_SHARE = 0.6  # The share of the budget that may be spent before any chain runs.
-_LEAST_EFFECTIVE_DRAWS = 500  # Importance weights settle a check only if they are worth so many.
-# They are tried only if they are worth this share of their draws, by whether the proposal is a
-# mixture. The few draws that a large model has had flatter it.
+# Importance weights are tried only if they are worth this share of their draws, by whether the
+# proposal is a mixture. The few draws that a larger model has had flatter its proposal.
 _LEAST_EFFICIENCY = {True: 0.1, False: 0.5}
 _MOST_WEIGHTED_DRAWS = 8192
 _FIRST_DRAWS = 20  # The chains are first judged after so many transitions,
@@ -39,10 +40,24 @@ _FIRST_TOTAL = 1200  # or after as many as give this number of draws in all.
 _GROWTH = 1.4, 3.0  # Each further round multiplies their length by a factor in this range.
 _SLOW_MIXING = 12.0  # Chains are tuned again if an effective draw takes so many transitions,
 _MOST_RETUNINGS = 3  # at most so many times.
-_MOST_ENTRIES = 2**22  # Chains that hold more numbers than this are thinned.
+_MOST_ENTRIES = 2**21  # Chains that hold more numbers than this are thinned.
 _MOST_DRAWS = 256  # So are chains that are longer than this.
-_DOUBTFUL_GAP = 1.0  # Unmixed chains raise a warning if they differ by this multiple of the limits.
 _TOO_LARGE = "the model is too large for this effort; vb.sample runs chains of any size"
+
+
+class Standing(enum.Enum):
+    """What is known of a fit before its check.
+
+    Attributes:
+        DOUBTED: Its own diagnostics speak against it, so its check gets the larger budget.
+        USUAL: Nothing speaks for or against it.
+        EXACT_NODES: It is an accurate integration of exact fits, and can only have missed mass.
+            Chains that have not mixed cast no doubt on it, unless they reach beyond it.
+    """
+
+    DOUBTED = enum.auto()
+    USUAL = enum.auto()
+    EXACT_NODES = enum.auto()
 
 
 class Verdict(NamedTuple):
@@ -70,7 +85,7 @@ def skipped(reason: str) -> Verdict:
 
 @ordinary_tensors()
 def check_fit(
-    call: ModelCall, q: Fitted, effort: str, is_doubted: bool, tick: Callable[[], Any]
+    call: ModelCall, q: Fitted, effort: str, standing: Standing, tick: Callable[[], Any]
 ) -> Verdict:
     """Check a fit, without a change to torch's global generator.
 
@@ -78,7 +93,7 @@ def check_fit(
         call: The model with its data.
         q: Its closed-form fit.
         effort: It sets the budget, and the precision of a correction.
-        is_doubted: Whether the fit's own diagnostics speak against it, which raises the budget.
+        standing: What is known of the fit already.
         tick: It is called after each transition of the chains.
     """
     if q.inclusion:
@@ -88,28 +103,27 @@ def check_fit(
     with one_thread():
         target = Target(call, q)
     with target.resources():
-        return _Check(target, q, effort, is_doubted, tick).verdict()
+        return _Check(target, q, effort, standing, tick).verdict()
 
 
 class _Reading(NamedTuple):
     """What chains show so far.
 
     Attributes:
+        run: Their draws.
         gaps: Their differences from the fit.
         mixing: How well each element has mixed.
-        std_errors: The relative error of each element's standard deviation.
-        divergent_share: The share of their draws that followed a divergence.
+        may_miss_mass: Whether their divergences point to a region that they do not enter.
     """
 
+    run: Run
     gaps: Gaps
     mixing: Mixing
-    std_errors: Tensor
-    divergent_share: float
+    may_miss_mass: bool
 
     @property
     def have_mixed(self) -> bool:
-        are_alike = bool(self.mixing.r_hat.max() <= thresholds.MIXED_R_HAT)
-        return are_alike and self.divergent_share <= thresholds.DIVERGENT_SHARE
+        return bool(self.mixing.r_hat.max() <= thresholds.MIXED_R_HAT)
 
     @property
     def least_ess(self) -> float:
@@ -117,8 +131,8 @@ class _Reading(NamedTuple):
 
     def describe(self) -> str:
         return (
-            f"least effective sample size {self.least_ess:.0f}, largest R-hat "
-            f"{self.mixing.r_hat.max():.2f}, {self.divergent_share:.1%} divergent"
+            f"{len(self.run.points)} chains (least effective sample size {self.least_ess:.0f}, "
+            f"largest R-hat {self.mixing.r_hat.max():.2f}, {self.run.divergent_share:.1%} divergent)"
         )
 
 
@@ -126,80 +140,83 @@ class _Check:
     """One check, with the budget that it has left."""
 
     def __init__(
-        self, target: Target, q: Fitted, effort: str, is_doubted: bool, tick: Callable[[], Any]
+        self, target: Target, q: Fitted, effort: str, standing: Standing, tick: Callable[[], Any]
     ) -> None:
         self._target = target
         self._q = q
         self._fitted = FittedMoments(q)
         self._budget = thresholds.CHECK_FLOPS[effort]
         self._precision = thresholds.PRECISE_ERROR[effort]
-        self._is_doubted = is_doubted
+        self._has_exact_nodes = standing is Standing.EXACT_NODES
+        self._is_doubted = standing is Standing.DOUBTED
         self._tick = tick
         self._generator = torch.Generator().manual_seed(0)
 
-    def _left(self, is_urgent: bool) -> float:
-        factor = thresholds.CORRECTION_FACTOR if is_urgent else 1
+    def _left(self, is_urgent: bool = False) -> float:
+        """Return the flops that are left, of the larger budget if there is a reason to use that."""
+        factor = thresholds.CORRECTION_FACTOR if is_urgent or self._is_doubted else 1
         return factor * self._budget - self._target.flops
 
     def verdict(self) -> Verdict:
         """Return what the weights or the chains say, if either is affordable."""
         target = self._target
-        if target.flops_for(thresholds.LEAST_WEIGHTS) > self._left(self._is_doubted):
+        is_small = target.size <= thresholds.MIXTURE_DIMENSIONS
+        weights_flops = VALUE_SHARE * target.flops_for(thresholds.WEIGHTED_DRAWS)
+        if weights_flops > self._left(is_urgent=is_small):
             return skipped(_TOO_LARGE)
         found = survey(target, _SURVEY_SHARE * self._budget, self._generator)
         if not found.sample.effective_size:
             return skipped("the model has no finite density at the fit's draws")
         verdict = self._judge(found)
-        if verdict is None:
-            verdict = skipped(_TOO_LARGE)
         diagnostics = verdict.diagnostics + found.missed_peaks
         return verdict._replace(diagnostics=diagnostics, covers_peaks=found.covers_peaks)
 
-    def _judge(self, found: Survey) -> Verdict | None:
+    def _judge(self, found: Survey) -> Verdict:
         weighted = self._weigh(found)
         if weighted is not None and weighted.are_small:
-            remark = f"Importance sampling confirms it, with gaps of {weighted.describe()}."
-            return Verdict("confirmed", f"This is the closed-form fit. {remark}")
-        differing = [] if weighted is None else weighted.differing()
-        self._is_doubted |= bool(differing)
-        if self._target.flops_for(thresholds.LEAST_GRADIENTS) <= self._left(self._is_doubted):
-            return self._by_chains(found, weighted)
-        if weighted is None or not differing:
-            return None
-        return _inconclusive("Chains would cost too much for this effort", differing, weighted)
+            return _confirmed("Importance sampling confirms", weighted)
+        if weighted is not None and weighted.differing(0.5):
+            self._is_doubted = True
+        left = self._left(is_urgent=found.proposal.allows_jumps)
+        only_jumps = prefers_jumps(self._target, found, left)
+        if not only_jumps and least_flops(self._target) > left:
+            if weighted is None:
+                return skipped(_TOO_LARGE)
+            return self._inconclusive("Chains would cost too much at this effort", weighted, [])
+        ensemble = Ensemble(self._target, found, self._generator, self._tick, only_jumps)
+        return self._by_chains(self._run_chains(ensemble), weighted)
 
     def _joined_values(self, points: Tensor) -> Tensor:
         values = self._target.values(points.flatten(0, -2), self._fitted.names)
         return torch.cat(list(values.values()), 1).unflatten(0, points.shape[:-1])
 
     def _weigh(self, found: Survey) -> Gaps | None:
-        """Compare the fit with importance sampling, or return None if its weights are unreliable."""
+        """Compare the fit with importance sampling, or return None if that is unreliable."""
         sample = found.sample
-        efficiency = sample.effective_size / len(sample.points)
-        wanted = thresholds.WEIGHTED_DRAWS / efficiency
-        more = math.ceil(min(wanted, _MOST_WEIGHTED_DRAWS)) - len(sample.points)
-        if efficiency < _LEAST_EFFICIENCY[found.proposal.allows_jumps]:
+        if sample.efficiency < _LEAST_EFFICIENCY[found.proposal.allows_jumps]:
             return None
-        if more > 0 and self._target.flops_for(more) < 2 * self._left(self._is_doubted):
+        wanted = min(thresholds.WEIGHTED_DRAWS / sample.efficiency, _MOST_WEIGHTED_DRAWS)
+        more = math.ceil(wanted) - len(sample.points)
+        if more > 0 and VALUE_SHARE * self._target.flops_for(more) < self._left(is_urgent=True):
             added = Weighted.draw(self._target, found.proposal, more, self._generator)
             sample = Weighted(*map(torch.cat, zip(sample, added)))
-        size = sample.effective_size
-        pareto_k = sample.pareto_k
-        _LOG.debug("The weights are worth %.0f draws, and Pareto's k is %.2f.", size, pareto_k)
-        if size < _LEAST_EFFECTIVE_DRAWS or not pareto_k < thresholds.TRUSTED_PARETO_K:
+        if not sample.is_reliable:
             return None
         is_kept = sample.weights > 0
         estimate = partial(Moments.of_weighted, weights=sample.weights[is_kept])
-        return self._fitted.gaps(self._joined_values(sample.points[is_kept]), estimate)
+        gaps = self._fitted.gaps(self._joined_values(sample.points[is_kept]), estimate)
+        _LOG.debug(
+            "The weights give gaps of %s, with an error of %.2g.", gaps.describe(), gaps.error
+        )
+        return gaps
 
-    def _read(self, run: Run) -> _Reading:
+    def _read(self, ensemble: Ensemble, run: Run) -> _Reading:
         values = self._joined_values(run.points)
         mixing = Mixing.of(values)
-        estimate = partial(Moments.of_chains, mixing=mixing)
-        gaps = self._fitted.gaps(values, estimate)
-        reading = _Reading(gaps, mixing, estimate(values).std_error, run.divergent_share)
+        gaps = self._fitted.gaps(values, partial(Moments.of_chains, mixing=mixing))
+        reading = _Reading(run, gaps, mixing, ensemble.may_miss_mass(run))
         _LOG.debug(
-            "After %.2g flops: %s; gaps of %s, with an error of %.2g.",
+            "After %.2g flops, %s give gaps of %s, with an error of %.2g.",
             self._target.flops,
             reading.describe(),
             gaps.describe(),
@@ -207,10 +224,9 @@ class _Check:
         )
         return reading
 
-    def _run_chains(self, found: Survey) -> tuple[Run, _Reading]:
+    def _run_chains(self, ensemble: Ensemble) -> _Reading:
         """Run chains in rounds, until their reading is decisive or the budget is spent."""
         target = self._target
-        ensemble = Ensemble(target, found, self._generator, self._tick)
         ensemble.warm_up()
         retunings = 0
         thinning = 1
@@ -221,98 +237,95 @@ class _Check:
             latest = ensemble.run(count, thinning)
             draw_flops = (target.flops - before) / count
             run = latest if run is None else run.followed_by(latest)
-            reading = self._read(run)
+            reading = self._read(ensemble, run)
             growth, is_urgent = self._growth(reading)
             length = run.points.shape[1]
-            affordable = int(self._left(is_urgent) / draw_flops)
-            if growth <= 1 or affordable < length / 4:
-                return run, reading
+            affordable = int(self._left(is_urgent or reading.may_miss_mass) / draw_flops)
 
-            draws = thinning * length * target.batch
-            is_slow = (
-                draws > _SLOW_MIXING * reading.least_ess
-                or run.divergent_share > thresholds.DIVERGENT_SHARE
-            )
-            if is_slow and retunings < _MOST_RETUNINGS and affordable > 8 * length:
+            is_slow = thinning * length * target.batch > _SLOW_MIXING * reading.least_ess
+            needs_tuning = reading.may_miss_mass or (is_slow and growth > 1)
+            if needs_tuning and retunings < _MOST_RETUNINGS and affordable > 6 * length:
                 retunings += 1
                 ensemble.retune(run)
                 run = None
-                count = 2 * length
+                count = math.ceil(_GROWTH[0] * length)
                 continue
-            count = min(
-                math.ceil((min(max(growth, _GROWTH[0]), _GROWTH[1]) - 1) * length), affordable
-            )
-            if length + count > _MOST_DRAWS or run.points.numel() > _MOST_ENTRIES:
+            if growth <= 1 or reading.may_miss_mass or affordable < length / 4:
+                return reading
+            growth = min(max(growth, _GROWTH[0]), _GROWTH[1])
+            count = min(math.ceil((growth - 1) * length), affordable)
+            if growth * length > min(_MOST_DRAWS, _MOST_ENTRIES / run.points[:, 0].numel()):
                 run = run.thinned()
                 thinning *= 2
                 count = math.ceil(count / 2)
 
     def _growth(self, reading: _Reading) -> tuple[float, bool]:
-        """Return by what factor the chains should grow, and whether that deserves the larger budget."""
+        """Return the factor by which the chains should grow, and whether that is urgent."""
         gaps = reading.gaps
         if not reading.have_mixed:
-            is_urgent = self._is_doubted or bool(gaps.differing())
-            return _GROWTH[1], is_urgent
+            excess = (float(reading.mixing.r_hat.max()) - 1) / (thresholds.MIXED_R_HAT - 1)
+            is_stuck = bool(reading.mixing.r_hat.max() > thresholds.STUCK_R_HAT)
+            return 1.2 * excess, is_stuck or bool(gaps.differing())
         if gaps.are_small:
             return 1.0, False
-        if gaps.error > self._precision:
-            growth = (gaps.error / self._precision) ** 2
-            is_needed = bool(gaps.differing())
-            # Where the fit may yet be confirmed, a little more is often enough.
-            return (
-                growth if is_needed else min(growth, 2.0)
-            ), is_needed or gaps.error > thresholds.USABLE_ERROR
-        return (gaps.tail_error / (2 * self._precision)) ** 2, False
+        if gaps.error <= self._precision:  # The fit will be corrected, so its tails matter too.
+            return (float(gaps.std_errors.max()) / (2 * self._precision)) ** 2, False
+        growth = (gaps.error / self._precision) ** 2
+        if gaps.differing():
+            return growth, True
+        # The fit may yet be confirmed, for which a little more is often enough.
+        return min(growth, 2.0), gaps.error > thresholds.USABLE_ERROR
 
-    def _by_chains(self, found: Survey, weighted: Gaps | None) -> Verdict:
-        run, reading = self._run_chains(found)
+    def _by_chains(self, reading: _Reading, weighted: Gaps | None) -> Verdict:
+        """Return the verdict of chains, given that of the weights if those were reliable."""
         gaps = reading.gaps
-        chains = f"{len(run.points)} chains ({reading.describe()})"
-        if not reading.have_mixed or gaps.error > thresholds.USABLE_ERROR:
-            cause = f"The {chains} have not mixed well enough to check the fit"
+        chains = reading.describe()
+        if reading.may_miss_mass or not reading.have_mixed or gaps.error > thresholds.USABLE_ERROR:
+            cause = f"The {chains} have not mixed well enough to check it"
             if weighted is not None and weighted.differing():
-                return _inconclusive(cause, weighted.differing(), weighted)
-            return _inconclusive(cause, gaps.differing(_DOUBTFUL_GAP) or self._stuck(reading), gaps)
-        is_precise = gaps.error <= self._precision
-        if gaps.are_small or not (is_precise or gaps.differing(0.5)):
-            if weighted is not None and weighted.differing():
-                cause = f"The {chains} miss a part of the posterior that importance sampling finds"
-                return _inconclusive(cause, weighted.differing(), weighted)
-            remark = f"{chains} confirm it, with gaps of {gaps.describe()}."
-            return Verdict("confirmed", f"This is the closed-form fit. {remark}")
+                return self._inconclusive(cause, weighted, [])
+            stuck = gaps.named(reading.mixing.r_hat > thresholds.STUCK_R_HAT)
+            return self._inconclusive(cause, gaps, stuck)
+        if gaps.are_small or (gaps.error > self._precision and not gaps.differing(0.5)):
+            return _confirmed(f"{chains} confirm", gaps)
         remark = (
             f"This answer is from the draws of {chains}. The closed-form fit, which is described "
             f"above, was off by {gaps.describe()}."
         )
-        return Verdict("corrected", remark, self._empirical(run, reading))
+        return Verdict("corrected", remark, self._empirical(reading))
 
-    def _stuck(self, reading: _Reading) -> list[str]:
-        """List the sites in which chains stay far apart, as they do on a posterior of hard shape."""
-        is_stuck = reading.mixing.r_hat > thresholds.STUCK_R_HAT
-        return [self._fitted.sites[i] for i in is_stuck.nonzero()[:, 0].tolist()]
+    def _inconclusive(self, cause: str, gaps: Gaps, stuck: list[str]) -> Verdict:
+        """Return the verdict of a check that has failed, with a warning if there is reason to doubt.
 
-    def _empirical(self, run: Run, reading: _Reading) -> Empirical:
+        That is so for sites in which the draws differ from the fit, or the chains are `stuck` apart.
+        """
+        remark = f"This is the closed-form fit. {cause}."
+        doubtful = gaps.named(gaps.is_beyond) if self._has_exact_nodes else gaps.differing() + stuck
+        if not doubtful:
+            return Verdict("inconclusive", remark)
+        message = (
+            f"The fit of {quoted(set(doubtful))} may be wrong, as draws of the exact posterior "
+            f"differ from it by {gaps.describe()}. {cause}. Use tighter priors, or a higher effort=."
+        )
+        found = diagnostic("check_failed", doubtful, message)
+        return Verdict("inconclusive", remark, None, (found,))
+
+    def _empirical(self, reading: _Reading) -> Empirical:
         """Return the posterior of the chains' draws, with the deterministic sites at each."""
         q = self._q
-        points = run.points.flatten(0, 1)
+        points = reading.run.points.flatten(0, 1)
         points = points[torch.randperm(len(points), generator=self._generator)]
-        latent_count = Empirical.draws_to_keep(len(self._fitted.sites), is_latent=True)
-        draws = self._target.values(points[:latent_count], q.sampled)
+        points = points[: Empirical.draws_to_keep(len(self._fitted.sites), is_latent=True)]
+        draws = self._target.values(points, q.sampled)
         for name in q.like:
             if name not in draws and name not in q.params:
                 count = Empirical.draws_to_keep(q.like[name].numel(), is_latent=False)
-                draws |= self._target.values(points[: min(count, latent_count)], [name])
-        sizes = [q.like[name].numel() for name in self._fitted.names]
-        return Empirical(q, draws, dict(zip(self._fitted.names, reading.std_errors.split(sizes))))
+                draws |= self._target.values(points[:count], [name])
+        names = self._fitted.names
+        errors = reading.gaps.std_errors.split([q.like[name].numel() for name in names])
+        return Empirical(q, draws, dict(zip(names, errors)))
 
 
-def _inconclusive(cause: str, doubtful: Sequence[str], gaps: Gaps) -> Verdict:
-    """Return the verdict of a check that failed, with a warning if any sites are `doubtful`."""
-    remark = f"This is the closed-form fit. {cause}."
-    if not doubtful:
-        return Verdict("inconclusive", remark)
-    message = (
-        f"The fit of {quoted(set(doubtful))} may be wrong: draws of the exact posterior differ from "
-        f"it by {gaps.describe()}. {cause}. Use tighter priors, or run vb.sample for longer."
-    )
-    return Verdict("inconclusive", remark, None, (diagnostic("check_failed", doubtful, message),))
+def _confirmed(subject: str, gaps: Gaps) -> Verdict:
+    remark = f"This is the closed-form fit. {subject} it, with gaps of {gaps.describe()}."
+    return Verdict("confirmed", remark)

@@ -15,8 +15,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .. import _thresholds as thresholds
 from ..operators import FLOAT
 from ._importance import Survey, Weighted
+from ._proposals import normal_noise
 from ._target import Target
 
 _LOG = logging.getLogger(__name__)
@@ -27,11 +29,15 @@ _MANY_DIVERGENCES = 0.02  # At this share of divergences, those take their secon
 _STEP_GAIN = 1.0  # The log step size moves by this times the error in the acceptance rate.
 _DURATIONS = 1.5, 10.0  # The least and the most time that trajectories cover on average.
 _SHORTEST = 1.2  # No trajectory is planned to cover less.
-_MOST_STEPS = 64
+_MOST_STEPS = {False: 64, True: 20}  # The most leapfrog steps, by whether chains can jump too.
 _GOOD_MOVE = 0.4  # One minus the lag-one correlation that the slowest coordinate should reach.
-_JUMP_CANDIDATES = 3  # A jump chooses among the current point and so many draws.
+_JUMP_CANDIDATES = 2  # A jump chooses among the current point and so many draws.
 _WARM_UP = 6, 6, 12  # The transitions of each stage of the warm-up.
 _RETUNING = 6  # After a later refit, the step size adapts for so many transitions.
+_COVERAGE_DRAWS = 4096  # So many weights show whether the proposal covers the target.
+_FEWEST_GRADIENTS = 10_000  # The shortest useful run takes so many gradients,
+_FEWEST_BATCHES = 300  # in at least so many batches.
+_JUMP_EFFICIENCY = 0.25  # Jumps alone mix well if the proposal's draws are worth this share.
 _REFIT_DRAWS = 4096  # The proposal is refitted to at most so many draws.
 
 
@@ -68,6 +74,7 @@ class Ensemble:
         start: The proposal, and the weighted draws among which the chains' starts are chosen.
         generator: The source of all randomness.
         tick: It is called after each transition.
+        only_jumps: Whether to do without HMC, whose gradients may be too costly or be lacking.
 
     Attributes:
         step_size: The longest leapfrog step, in standard coordinates.
@@ -75,12 +82,18 @@ class Ensemble:
     """
 
     def __init__(
-        self, target: Target, start: Survey, generator: torch.Generator, tick: Callable[[], Any]
+        self,
+        target: Target,
+        start: Survey,
+        generator: torch.Generator,
+        tick: Callable[[], Any],
+        only_jumps: bool = False,
     ) -> None:
         self._target = target
         self._proposal = start.proposal
         self._generator = generator
         self._tick = tick
+        self._only_jumps = start.proposal.allows_jumps and (only_jumps or not target.has_gradient)
         self.step_size = min(0.7, 1.3 * target.size**-0.25)
         self.duration = _DURATIONS[0]
         self._caution = 0.0  # It rises from zero to one with the share of divergences.
@@ -114,6 +127,19 @@ class Ensemble:
         """Learn from a run that mixed poorly. Earlier draws must not be pooled with later ones."""
         self._learn_from(run)
         self.run(_RETUNING, adapt=True)
+
+    def may_miss_mass(self, run: Run) -> bool:
+        """Say whether the run's divergences point to a narrow region that the chains do not enter.
+
+        Trajectories also diverge at a mere cliff, as under separated binary data. That is taken to
+        be the cause if the proposal covers the target well, since jumps need no trajectory.
+        """
+        if run.divergent_share <= thresholds.DIVERGENT_SHARE:
+            return False
+        if not self._proposal.allows_jumps:
+            return True
+        sample = Weighted.draw(self._target, self._proposal, _COVERAGE_DRAWS, self._generator)
+        return not sample.is_reliable
 
     def _replace_stuck(self, run: Run) -> None:
         """Copy other chains over those whose start was so far out that they have never moved."""
@@ -153,7 +179,7 @@ class Ensemble:
             for _ in range(thinning):
                 if self._proposal.allows_jumps:
                     self._jump()
-                if self._target.has_gradient or not self._proposal.allows_jumps:
+                if not self._only_jumps:
                     has_diverged = self._follow_trajectory(adapt)
                 self._tick()
             states.append((self._points, self._gradients, has_diverged))
@@ -172,7 +198,12 @@ class Ensemble:
         log_weights = torch.cat([own, others.log_weights]).reshape(-1, chains)
         gumbel = -(-self._uniform(*log_weights.shape).log()).log()
         picks = (log_weights + gumbel).argmax(0) * chains + torch.arange(chains)
-        self._move_to(torch.cat([self._points, others.points])[picks])
+        points = torch.cat([self._points, others.points])[picks]
+        if self._only_jumps:
+            self._points = points
+            self._log_densities = log_weights.flatten()[picks] + self._proposal.log_density(points)
+        else:
+            self._move_to(points)
 
     def _follow_trajectory(self, adapt: bool) -> Tensor:
         """Make one transition of HMC, and return which chains' trajectories diverged."""
@@ -181,8 +212,11 @@ class Ensemble:
         sizes = self.step_size * self._uniform(chains, 1) ** jitter
         # A fixed time would bring some coordinates back to where they started.
         duration = _between((_SHORTEST, 2 * self.duration - _SHORTEST), float(self._uniform()))
-        steps = min(max(round(duration * (1 + jitter) / self.step_size), 1), _MOST_STEPS)
-        momenta = torch.randn(self._points.shape, dtype=FLOAT, generator=self._generator)
+        steps = min(
+            max(round(duration * (1 + jitter) / self.step_size), 1),
+            _MOST_STEPS[self._proposal.allows_jumps],
+        )
+        momenta = normal_noise(*self._points.shape, self._generator)
 
         before = self._energies(self._points, self._log_densities, momenta)
         points, log_densities, gradients, momenta = self._leapfrog(momenta, sizes, steps)
@@ -224,6 +258,17 @@ class Ensemble:
         error = acceptance - _between(_ACCEPTANCE, self._caution)
         self.step_size *= math.exp(_STEP_GAIN * error)
         self.step_size = max(self.step_size, 1e-8)
+
+
+def least_flops(target: Target) -> float:
+    """Return about what the shortest useful run of HMC costs."""
+    return target.flops_for(max(_FEWEST_GRADIENTS, _FEWEST_BATCHES * target.batch))
+
+
+def prefers_jumps(target: Target, start: Survey, budget: float) -> bool:
+    """Say whether HMC would overrun the budget, where jumps alone would mix well."""
+    jumps_well = start.proposal.allows_jumps and start.sample.efficiency > _JUMP_EFFICIENCY
+    return jumps_well and least_flops(target) > budget
 
 
 def _between(ends: tuple[float, float], share: float) -> float:

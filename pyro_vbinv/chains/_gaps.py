@@ -17,6 +17,7 @@ from ._statistics import Moments
 
 _SURE = 1.5  # A gap is surely small if it stays so with this many standard errors added.
 _SIGNIFICANT = 3.0  # It is surely large if it stays so with this many taken off.
+_BEYOND = 1.25  # Draws reach beyond a fit if they lie so many of its stds from its mean on average.
 # A heavy-tailed element is clipped at the fit's quantiles of the outer two of these normal scores.
 _SCORES = torch.linspace(-2.5, 2.5, 41, dtype=FLOAT)
 
@@ -28,13 +29,15 @@ class Gaps(NamedTuple):
         sizes: The gap of each mean in standard deviations, and below it the absolute log ratio of
             the standard deviations. The shape is (2, elements).
         errors: Their Monte Carlo standard errors.
-        tail_error: The largest error of any moment, where heavy tails are not left out.
+        std_errors: The relative error of each standard deviation, with heavy tails left in.
+        is_beyond: For each element, whether the draws reach well beyond the fit.
         sites: The name of the site that each element belongs to.
     """
 
     sizes: Tensor
     errors: Tensor
-    tail_error: float
+    std_errors: Tensor
+    is_beyond: Tensor
     sites: Sequence[str]
 
     @property
@@ -49,8 +52,11 @@ class Gaps(NamedTuple):
 
     def differing(self, times: float = 1.0) -> list[str]:
         """List the sites with a gap that is surely over so many times what could be confirmed."""
-        is_large = (self.sizes - _SIGNIFICANT * self.errors > times * _limits()).any(0)
-        return sorted({self.sites[i] for i in is_large.nonzero()[:, 0].tolist()})
+        return self.named((self.sizes - _SIGNIFICANT * self.errors > times * _limits()).any(0))
+
+    def named(self, marks: Tensor) -> list[str]:
+        """List the sites of the marked elements."""
+        return sorted({self.sites[i] for i in marks.nonzero()[:, 0].tolist()})
 
     def describe(self) -> str:
         """Give the largest gaps in words."""
@@ -87,7 +93,7 @@ class FittedMoments:
         """
         moments = estimate(values)
         sizes, errors = _gaps(self._mean, self._std, moments)
-        tail_error = float(errors.max())
+        std_errors = errors[1]
         is_heavy = moments.kurtosis > thresholds.HEAVY_KURTOSIS
         is_heavy &= ~((moments.std / self._std).log() > _SIGNIFICANT * errors[1] + _limits()[1])
         if is_heavy.any():
@@ -100,7 +106,8 @@ class FittedMoments:
             clipped = _gaps(mean, std, estimate(values.clamp(table[0], table[-1])))
             sizes = torch.where(is_heavy, clipped[0], sizes)
             errors = torch.where(is_heavy & clipped[1].isfinite(), clipped[1], errors)
-        return Gaps(sizes, errors, tail_error, self.sites)
+        is_beyond = moments.std.hypot(moments.mean - self._mean) > _BEYOND * self._std
+        return Gaps(sizes, errors, std_errors, is_beyond, self.sites)
 
     def _table(self, names: set[str]) -> Tensor:
         """Return the quantiles of these sites at the `_SCORES`, and zeros for all other sites."""

@@ -13,11 +13,13 @@ from .. import _thresholds as thresholds
 from .._diagnostic import Diagnostic, diagnostic
 from ..cubature import tail_index
 from ..operators import FLOAT
+from ._batched import VALUE_SHARE
 from ._peaks import Peaks, find_peaks
 from ._proposals import ConditionalNormal, Proposal, StudentMixture
 from ._target import Target
 
 _LOG = logging.getLogger(__name__)
+_LEAST_EFFECTIVE_DRAWS = 500
 _SCOUTS = 256
 _SCOUT_STEPS = 80
 _FEWEST_SCOUTS = 8  # If fewer scouts than this, or fewer steps, are affordable, none is sent.
@@ -59,8 +61,18 @@ class Weighted(NamedTuple):
         return float(1 / self.weights.square().sum())
 
     @property
-    def pareto_k(self) -> float:
-        return tail_index(self.log_weights.clamp(min=-1e300).numpy())
+    def efficiency(self) -> float:
+        """The share of their number that the draws are worth."""
+        return self.effective_size / len(self.points)
+
+    @property
+    def is_reliable(self) -> bool:
+        """Whether the weights are even enough to estimate moments (Vehtari et al., 2024)."""
+        if self.effective_size < _LEAST_EFFECTIVE_DRAWS:
+            return False
+        pareto_k = tail_index(self.log_weights.clamp(min=-1e300).numpy())
+        _LOG.debug("Weights worth %.0f draws have Pareto's k %.2f.", self.effective_size, pareto_k)
+        return pareto_k < thresholds.TRUSTED_PARETO_K
 
     def tempered(self, count: float) -> Tensor:
         """Return the highest power of the weights, up to one, that is worth `count` draws."""
@@ -155,7 +167,7 @@ def _by_weights(target: Target, budget: float, generator: torch.Generator) -> Su
     """Fit a mixture by population Monte Carlo, starting from the fit and from any other peaks."""
     peaks = _affordable_peaks(target, _SCOUT_SHARE * budget, generator)
     proposal = _first_mixture(target, peaks)
-    point_flops = target.cost.of(target.batch) / target.batch
+    point_flops = VALUE_SHARE * target.cost.of(target.batch) / target.batch
     count = int(min(_ROUND_DRAWS, max(_FEWEST_DRAWS, budget / (_ROUNDS * point_flops))))
     sample = Weighted.draw(target, proposal, count, generator)
     for _ in range(_ROUNDS):

@@ -160,7 +160,7 @@ class JointDensity:
         return flat.reshape(like.shape).to(like.device)
 
     def _precise(self) -> Any:
-        return Float64() if self._is_single else nullcontext()
+        return Float64(measures=False) if self._is_single else nullcontext()
 
     def _nodes(self, flat: Mapping[str, Tensor]) -> dict[str, Any]:
         """Return the sample sites of a run at these values. Any other latent site gets some value."""

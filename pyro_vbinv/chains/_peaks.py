@@ -26,6 +26,8 @@ _MOST_PEAKS = 24
 _SAME_PEAK = 2.0  # Scouts within so many widths of a peak have found that one.
 _MINOR_SHARE = 0.005  # A peak with less of the mass does not count as one of several.
 _LOW_PEAK = 15.0  # A peak may lie so many nats, and two for each dimension, below the fit's centre.
+_WAYPOINTS = 0.2, 0.5, 0.8  # The path between two peaks is tried at these shares of its length.
+_VALLEY_DEPTH = 3.0  # It crosses a valley if it falls so many nats below the lower peak.
 _CURVATURE_PASSES = 2
 _CURVATURE_CHANGE = 30.0  # Each pass may change a curvature by at most this factor.
 
@@ -37,31 +39,33 @@ class Peaks(NamedTuple):
         points: Where they lie, as (peaks, size).
         roots: Lower triangular square roots of their covariances.
         log_masses: The log of each approximation's integral, up to one constant.
-        visits: How many scouts ended at each.
+        hill_shares: Maxima that no valley separates lie on one hill, as along a ridge. This is each
+            hill's share of the mass as its best maximum suggests it, the largest first.
+        hill_visits: How many scouts ended on each hill.
     """
 
     points: Tensor
     roots: Tensor
     log_masses: Tensor
-    visits: Tensor
+    hill_shares: Tensor
+    hill_visits: Tensor
 
     @property
     def are_several(self) -> bool:
-        """Whether more than one of them holds much mass."""
-        return int((self.log_masses.softmax(0) > _MINOR_SHARE).sum()) > 1
+        """Whether more than one hill holds much mass."""
+        return int((self.hill_shares > _MINOR_SHARE).sum()) > 1
 
     @property
     def unseen_share(self) -> float:
-        """An estimate of the share of the mass that lies in peaks which no scout has found.
+        """An estimate of the share of the mass that lies on hills which no scout has found.
 
         As in the estimator of Good and Turing, it is the share of those that only one scout found.
-        The largest is left out, since the fit may have led to it. If there were more peaks than
-        could be kept, all of the lesser half count too.
+        The largest is left out, since the fit may have led to it. If there are nearly as many hills
+        as can be kept, all of the lesser ones count too.
         """
-        shares = self.log_masses.softmax(0)[1:]
-        is_rare = self.visits[1:] == 1
-        is_rare[_MOST_PEAKS // 2 :] = True
-        return float(shares[is_rare].sum())
+        is_rare = self.hill_visits == 1
+        is_rare[_MOST_PEAKS * 2 // 3 :] = True
+        return float((self.hill_shares * is_rare)[1:].sum())
 
 
 def find_peaks(target: Target, scouts: int, steps: int, generator: torch.Generator) -> Peaks:
@@ -79,8 +83,30 @@ def find_peaks(target: Target, scouts: int, steps: int, generator: torch.Generat
 
     # The measured widths show which of those are one peak after all.
     merged, visits = _distinct(points[chosen], log_masses, roots, log_masses.isfinite(), visits)
-    _LOG.debug("%d scouts found %d peaks.", scouts, len(merged))
-    return Peaks(points[chosen][merged], roots[merged], log_masses[merged], visits)
+    chosen = chosen[merged]
+    hills = _hills(target, points[chosen], heights[chosen])
+    tops = hills.unique()
+    hill_visits = torch.zeros_like(visits).index_add(0, hills, visits)[tops]
+    _LOG.debug("%d scouts found %d peaks on %d hills.", scouts, len(merged), len(tops))
+    log_masses = log_masses[merged]
+    return Peaks(
+        points[chosen], roots[merged], log_masses, log_masses[tops].softmax(0), hill_visits
+    )
+
+
+def _hills(target: Target, points: Tensor, heights: Tensor) -> Tensor:
+    """Label each peak by the first one that straight paths without a valley lead to from it."""
+    labels = torch.arange(len(points))
+    if len(points) < 2:
+        return labels
+    first, second = torch.triu_indices(len(points), len(points), 1)
+    along = torch.tensor(_WAYPOINTS, dtype=FLOAT)[:, None, None]
+    waypoints = points[first].lerp(points[second], along).flatten(0, 1)
+    lowest = target.log_density(waypoints).reshape(len(along), -1).amin(0)
+    is_joined = lowest > heights[first].minimum(heights[second]) - _VALLEY_DEPTH
+    for pair in torch.stack([first, second], 1)[is_joined]:
+        labels[labels == labels[pair].max()] = labels[pair].min()
+    return labels
 
 
 def _starts(target: Target, count: int, generator: torch.Generator) -> Tensor:

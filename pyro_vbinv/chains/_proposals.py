@@ -35,6 +35,11 @@ _PARENT_STIFFNESS = 2.5  # A parent is scaled by at most so many of its conditio
 _REGRESSION_RIDGE = 0.02  # It keeps the slopes small along features that hardly vary.
 
 
+def normal_noise(rows: int, columns: int, generator: torch.Generator) -> Tensor:
+    """Return standard normal numbers. They are drawn in float32, which is several times quicker."""
+    return torch.randn(rows, columns, dtype=torch.float32, generator=generator).to(FLOAT)
+
+
 class Proposal(ABC):
     """A density over the target's white coordinates. Points are the rows of matrices.
 
@@ -109,7 +114,7 @@ class StudentMixture(Proposal):
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         picks = torch.multinomial(self._shares, count, True, generator=generator)
-        noise = torch.randn(count, self._size + self._freedom, dtype=FLOAT, generator=generator)
+        noise = normal_noise(count, self._size + self._freedom, generator)
         spread = noise[:, self._size :].square().mean(1, keepdim=True).rsqrt()
         by_component = (spread * noise[:, : self._size]) @ self.roots.mT + self.means[:, None]
         return by_component[picks, torch.arange(count)]
@@ -263,7 +268,7 @@ class ConditionalNormal(Proposal):
         return torch.cat([ones, parents, parents.hypot(ones)], 1)
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
-        noise = torch.randn(count, self.locations.shape[1], dtype=FLOAT, generator=generator)
+        noise = normal_noise(count, self.locations.shape[1], generator)
         return self.unstandardised(noise)[0]
 
     def log_density(self, points: Tensor) -> Tensor:

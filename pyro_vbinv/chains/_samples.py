@@ -15,7 +15,7 @@ from ..operators import ordinary_tensors
 from ..posterior import Fitted, Text, levels, summary_rows, table, to_arviz
 from ..solvers import one_thread
 from ..tracing import ModelCall, quoted
-from ._ensemble import Ensemble, Run
+from ._ensemble import Ensemble, Run, prefers_jumps
 from ._importance import survey
 from ._statistics import Mixing
 from ._target import Target
@@ -69,9 +69,9 @@ class Samples:
         self.ess = {name: own.ess.reshape(chains[name].shape[2:]) for name, own in mixing.items()}
         self.r_hat = {name: own.r_hat.reshape(self.ess[name].shape) for name, own in mixing.items()}
         self.divergences = divergences
-        self.diagnostics = tuple(self._diagnose())
+        self.diagnostics = tuple(self._poor_mixing())
 
-    def _diagnose(self) -> Iterator[Diagnostic]:
+    def _poor_mixing(self) -> Iterator[Diagnostic]:
         least = min(_LEAST_ESS, _LEAST_ESS_SHARE * self.num_samples)
         # R-hat exceeds one by chance too, by about the inverse of a chain's length.
         most = thresholds.MIXED_R_HAT + 3 / self.divergences.shape[1]
@@ -82,13 +82,6 @@ class Samples:
                 "priors."
             )
             yield diagnostic("poor_chain", poor, message)
-        share = float(self.divergences.double().mean())
-        if share > thresholds.DIVERGENT_SHARE:
-            message = (
-                f"{share:.0%} of the draws follow a divergent trajectory, so the chains may miss a "
-                "narrow part of the posterior. Use tighter priors on the scales."
-            )
-            yield diagnostic("divergences", (), message)
 
     def __repr__(self) -> str:
         return (
@@ -155,7 +148,8 @@ def draw_samples(
                 "The model has no finite density near the fit, so no chain can start. Pass as "
                 "init= a posterior that was fitted to this model and these data."
             )
-        ensemble = Ensemble(target, found, generator, tick)
+        only_jumps = prefers_jumps(target, found, thresholds.CHECK_FLOPS["thorough"])
+        ensemble = Ensemble(target, found, generator, tick, only_jumps)
         ensemble.warm_up()
         thinning = _tuned_thinning(ensemble)
         chains = _chain_count(num_samples, target.batch)
@@ -167,6 +161,12 @@ def draw_samples(
             f"{ensemble.step_size:.2g} over a time of {ensemble.duration:.2g}."
         )
         samples = _collected(target, q, run, num_samples, remark)
+        if ensemble.may_miss_mass(run):
+            message = (
+                f"{run.divergent_share:.0%} of the trajectories diverged, so the chains may miss a "
+                "narrow part of the posterior. Use tighter priors."
+            )
+            samples.diagnostics += (diagnostic("divergences", (), message),)
     samples.diagnostics += found.missed_peaks
     return samples, found.covers_peaks
 
@@ -177,8 +177,9 @@ def _tuned_thinning(ensemble: Ensemble) -> int:
         pilot = ensemble.run(_PILOT_DRAWS * 2**retunings)
         times = pilot.divergences.numel() / Mixing.of(pilot.points).ess.clamp(min=1)
         time = float(times.quantile(_SLOW_QUANTILE))
-        is_smooth = pilot.divergent_share <= thresholds.DIVERGENT_SHARE / 4
-        if (time < _SLOW_MIXING and is_smooth) or retunings == _MOST_RETUNINGS:
+        if retunings == _MOST_RETUNINGS or not (
+            time > _SLOW_MIXING or ensemble.may_miss_mass(pilot)
+        ):
             break
         ensemble.retune(pilot)
     return min(max(round(time), 1), _MOST_THINNING)

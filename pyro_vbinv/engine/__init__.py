@@ -35,7 +35,7 @@ from ._run import (
 )
 from ._start import Start
 from ._verify import Verifier, at_values
-from .diagnostics import Result, diagnose, is_exact, linearity_remark
+from .diagnostics import Result, diagnose, has_exact_nodes, is_exact, linearity_remark
 from .graph import (
     Block,
     FactorGraph,
@@ -94,6 +94,7 @@ __all__ = [
     "fingerprint",
     "fit_best",
     "gradient_at_location",
+    "has_exact_nodes",
     "is_exact",
     "linearity_remark",
     "optimum",

@@ -16,8 +16,17 @@ from typing import Any
 import torch
 
 from .._diagnostic import Diagnostic, warn
-from ..chains import Samples, Verdict, check_fit, draw_samples, skipped
-from ..engine import EFFORTS, RunOptions, Task, best_options, fit_best, is_exact, progress_bar
+from ..chains import Samples, Standing, Verdict, check_fit, draw_samples, skipped
+from ..engine import (
+    EFFORTS,
+    RunOptions,
+    Task,
+    best_options,
+    fit_best,
+    has_exact_nodes,
+    is_exact,
+    progress_bar,
+)
 from ..operators import check_count
 from ..posterior import Posterior, contents, posterior_of, revised
 from ..solvers import reporting_memory
@@ -95,9 +104,11 @@ def _verdict(
         return Verdict("exact", f"This is the closed-form fit, which is exact{error}.")
     if effort == "quick":
         return skipped('effort="quick" makes no check')
-    is_doubted = any(found.code in _DOUBTS_OF_Q for found in posterior.diagnostics)
+    standing = Standing.EXACT_NODES if has_exact_nodes(task) else Standing.USUAL
+    if any(found.code in _DOUBTS_OF_Q for found in posterior.diagnostics):
+        standing = Standing.DOUBTED
     with progress_bar(progress, desc="check", unit=" transitions", delay=_BAR_DELAY) as bar:
-        return check_fit(call, contents(posterior).q, effort, is_doubted, bar.update)
+        return check_fit(call, contents(posterior).q, effort, standing, bar.update)
 
 
 def _with_verdict(posterior: Posterior, verdict: Verdict) -> Posterior:

@@ -19,14 +19,19 @@ class Float64(TorchFunctionMode):
 
     Work on float32 constants alone stays as it is, so that they are the constants that were traced.
 
+    Args:
+        measures: Whether to keep `rounded` up to date, which `torch.vmap` does not allow.
+
     Attributes:
         single: Whether any float32 number took part.
         rounded: The largest float64 number that the model itself put into float32.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, measures: bool = True) -> None:
         super().__init__()
-        self.single, self.rounded = False, 0.0
+        self._measures = measures
+        self.single = False
+        self.rounded = 0.0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, dtypes = kwargs or {}, set()
@@ -58,6 +63,6 @@ class Float64(TorchFunctionMode):
 
     def _note(self, narrow: Tensor) -> Tensor:
         self.single = True
-        if narrow.numel() and narrow.layout == torch.strided:
+        if self._measures and narrow.numel() and narrow.layout == torch.strided:
             self.rounded = max(self.rounded, float(narrow.abs().nan_to_num(0.0, 0.0).max()))
         return narrow

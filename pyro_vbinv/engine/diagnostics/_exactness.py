@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from ..graph import FactorGraph
 from ..integration import Integration
 from ..iteration import Fit
 
@@ -13,12 +12,13 @@ def is_exact(task: Fit | Integration) -> bool:
     That is so if the model is Gaussian, or is so given some scales that have been integrated. Any
     other integrated site may have a peak that the search has missed.
     """
-    if not (task.converged and _is_gaussian_given_points(task.graph)):
-        return False
-    return not isinstance(task, Integration) or task.has_only_scales
+    return has_exact_nodes(task) and (isinstance(task, Fit) or task.has_only_scales)
 
 
-def _is_gaussian_given_points(graph: FactorGraph) -> bool:
+def has_exact_nodes(task: Fit | Integration) -> bool:
+    """Say whether a fit has converged, and is Gaussian given its params and integrated sites."""
+    graph = task.graph
     if graph.propagated or graph.is_nonlinear or graph.is_truncated or graph.coefficient_blocks:
         return False
-    return graph.has_normal_rows and all(map(graph.is_point, graph.hyperparameters))
+    is_gaussian = graph.has_normal_rows and all(map(graph.is_point, graph.hyperparameters))
+    return is_gaussian and task.converged
