@@ -88,7 +88,9 @@ COLLAPSE_CHECK_SWEEPS = 5  # The scales are checked for a collapse after every s
 NODE_GAIN = 2e-3  # A node's fit stops when a sweep gains fewer nats than this.
 NODE_CHANGE = 0.03  # That gain counts only if the sweep's change is also below this.
 NODE_TOLERANCE = 1e-3  # The tolerance of a node's fit if it has no exact bound.
-NODE_SWEEPS = 300  # The most sweeps at a node with an exact bound.
+NODE_SWEEPS = 300  # The most sweeps at a node with an exact bound, or from the reserve below.
+NODE_OWN_SWEEPS = 20  # Under vb.fit, a node without an exact bound may always make so many.
+NODE_RESERVE_SWEEPS = 2000  # All such nodes together may make so many more.
 NODE_HORIZON = 100  # A node is given up if so many sweeps at its pace would not reach the best.
 NODE_GRACE_SWEEPS = 8  # No node is given up within its first so many sweeps.
 

@@ -41,6 +41,7 @@ from ..tracing import (
 Values = dict[str, Tensor]
 _SOFT_WIDTH = 0.3  # A soft bound rounds off over this share of the unknown's standard deviation.
 _TEST_STEP = 0.1  # What depends on latent sites shows this far from the centre, in each coordinate.
+_RESOLUTION = 1e-12  # A site's spread must be more than this share of its prior's location.
 _IMPUTED = "_unobserved"  # Pyro's obs_mask gives the missing data a site with this suffix.
 
 
@@ -106,7 +107,10 @@ class Pooling(NamedTuple):
         shared = tuple(slice(None) if stride else slice(1) for stride in prior.scale.stride())
         precision = self.data_precision + prior.scale[shared] ** -2
         log_stretch = (precision.log() - self.precision.log()) / -2
-        return prior.loc + log_stretch.exp() * (free - prior.loc), log_stretch.sum()
+        # Where rounding merges the value with the location, the density would never fall off.
+        is_resolved = (precision * (_RESOLUTION * prior.loc).square() < 1).all()
+        log_jacobian = torch.where(is_resolved, log_stretch.sum(), -math.inf)
+        return prior.loc + log_stretch.exp() * (free - prior.loc), log_jacobian
 
 
 class JointDensity:

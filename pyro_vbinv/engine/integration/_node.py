@@ -85,6 +85,7 @@ class NodeFitter:
         self._points: list[np.ndarray] = []
         self._warm_starts: list[_WarmStart] = []  # There is one for each point.
         self._best_bound = -math.inf
+        self._reserve = thresholds.NODE_RESERVE_SWEEPS
         blocks = model.first.graph.blocks
         self._factor_caches = [FactorCache(b.size, partial(_plan, b.choice)) for b in blocks]
         row_count = sum(len(rows) for block in blocks for rows in block.rows)
@@ -111,6 +112,9 @@ class NodeFitter:
         if sum(gaussian.rounding for gaussian in fit.q.gaussians.values()) > _MAX_ROUNDING:
             raise FloatingPointError("the precision is too ill-conditioned for its log-determinant")
         bound = fit.last.trace[-1]
+        if fit.graph.propagated and not fit.converged and self._warm_starts and not refine:
+            # Unsettled, the estimate of the evidence can be far too high, and draw the search away.
+            bound = min(bound, self._best_bound)
         if refine:  # It is not remembered, since its weights may be no safe start.
             return fit, conditional, bound
         if bound > self._best_bound or not conditional.graph.is_gaussian:
@@ -204,7 +208,14 @@ class NodeFitter:
             usual = tolerance(fit.strategy, self._accelerate).tol
             fit.strategy = for_node(graph, max(usual, thresholds.NODE_TOLERANCE))
         rule = Convergence(fit, tolerance(fit.strategy, self._accelerate), refine_rules=refine)
-        drive(rule, self._max_sweeps, self._accelerate)
+        if graph.options.effort is None:
+            drive(rule, self._max_sweeps, self._accelerate)
+            return fit
+        # Without a bound to give it up by, a node far out could take any number of sweeps. Under
+        # `vb.fit`, whose check makes up for nodes that fall short, all share a limited reserve.
+        allowed = thresholds.NODE_OWN_SWEEPS + min(self._reserve, thresholds.NODE_SWEEPS)
+        drive(rule, min(self._max_sweeps, allowed), self._accelerate)
+        self._reserve -= max(len(fit.last.trace) - thresholds.NODE_OWN_SWEEPS, 0)
         return fit
 
     def as_node(self, fit: Fit, conditional: ConditionalGraph, values: Values) -> Node:
