@@ -48,6 +48,7 @@ nav:
       - guides/solvers.md
       - guides/spectral.md
       - guides/sampling.md
+      - guides/checking.md
       - guides/streaming.md
       - guides/new-fragment.md
 hooks:

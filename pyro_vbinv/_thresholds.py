@@ -38,6 +38,7 @@ WEAK_DATA_WIDENING = 0.05  # Data under a link are propagated if that widens a s
 WEAK_DATA_SCALE_BIAS = 0.5  # They also are if it moves a scale by so many standard deviations.
 WEAK_DATA_FLOPS = {"normal": 4e11, "thorough": 4e12}  # By effort, the budget for that second fit.
 WEAK_DATA_SWEEPS = 30  # What that fit needs.
+WEAK_DATA_MOST_SWEEPS = 200  # It is given up after so many.
 WEAK_DATA_SWEEPS_INTEGRATED = 300  # What it needs at all nodes together, if sites are integrated.
 PROPAGATION_FLOPS_PER_ROW = 1e5  # What the tilted moments of one row under a link are worth.
 
@@ -144,6 +145,10 @@ PRECISE_ERROR = {"normal": 0.028, "thorough": 0.01}  # Chains that correct a fit
 USABLE_ERROR = 0.06  # and may have this one once the budget is spent. Both are in stds.
 MIXED_R_HAT = 1.1  # Chains have mixed if no R-hat is above this.
 HEAVY_KURTOSIS = 12.0  # Above this, moments are compared without the tails that draws miss.
+WEAK_ROW_VARIANCE = (
+    1.0  # Unchecked scales are doubted if linked rows have more variance on average,
+)
+WEAK_ROWS_PER_UNKNOWN = 1.5  # under EP only if there are more distinct rows than this per unknown.
 STUCK_R_HAT = 1.2  # Above this, the posterior is too hard for its closed-form fit to be trusted.
 UNSEEN_PEAK_MASS = (
     0.05  # The estimated share of the mass in missed peaks at which a warning is due.

@@ -1,6 +1,7 @@
 """Small tools that many tests share."""
 
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pyro
@@ -10,6 +11,7 @@ import torch
 from pyro.infer import MCMC, Trace_ELBO
 
 import pyro_vbinv as vb
+from pyro_vbinv import _thresholds as thresholds
 
 # For a test of mean field itself, on a model where it leaves a scale too narrow and says so.
 narrow_scales = pytest.mark.filterwarnings("ignore:The interval of:pyro_vbinv.FitWarning")
@@ -29,6 +31,11 @@ def fitted(model, *args, tol=None, accelerate=True, max_iter=5000, **options):
 
 def fit(model, *args, **options):
     return fitted(model, *args, **options)[1]
+
+
+def without_check():
+    """A context in which `vb.fit` returns its closed-form fit, as it does for a large model."""
+    return mock.patch.dict(thresholds.CHECKED_SIZE, normal=0, thorough=0)
 
 
 def assert_near(found, expected, tolerance):

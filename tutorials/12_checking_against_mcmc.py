@@ -21,7 +21,7 @@ fits = {"mean field": vb.CAVI(model, vb.AutoConjugate(model)).run(y), "vb.fit": 
 
 # %% [markdown]
 # This model is conditionally conjugate, so `Gibbs` samples it exactly. For any other, take
-# `vb.GuidedNUTS(model, guide)`.
+# `vb.sample(model, y)`, whose result `vb.compare` takes too.
 
 # %%
 mcmc = MCMC(vb.Gibbs(model), num_samples=3000, warmup_steps=200, disable_progbar=True)

@@ -158,7 +158,7 @@ class BatchedDensity:
         return log_densities, gradients
 
     def _replay(self, points: Tensor, outputs: tuple[int, ...]) -> Sequence[Tensor]:
-        """Replay a whole batch, in which copies of the first point make up for any that it lacks."""
+        """Replay a whole batch. Copies of the first point make up for any that it lacks."""
         if self.batch not in self._by_size:
             examples = self._examples[torch.arange(self.batch) % len(self._examples)]
             self._by_size[self.batch] = _Replays(Recording(self._together, examples))

@@ -77,6 +77,11 @@ class Verdict(NamedTuple):
     diagnostics: tuple[Diagnostic, ...] = ()
     covers_peaks: bool = False
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether the answer is known to agree with the exact posterior."""
+        return self.outcome in ("exact", "confirmed", "corrected")
+
 
 def skipped(reason: str) -> Verdict:
     """Return the verdict on a fit that is not checked."""
@@ -100,10 +105,16 @@ def check_fit(
         return skipped("chains cannot cross between a spike and a slab; use Gibbs")
     if not 0 < sum(q.like[name].numel() for name in q.sampled) <= thresholds.CHECKED_SIZE[effort]:
         return skipped(_TOO_LARGE)
-    with one_thread():
-        target = Target(call, q)
-    with target.resources():
-        return _Check(target, q, effort, standing, tick).verdict()
+    try:
+        with one_thread():
+            target = Target(call, q)
+        with target.resources():
+            return _Check(target, q, effort, standing, tick).verdict()
+    except (ArithmeticError, RuntimeError, ValueError) as error:  # The fit must not be lost.
+        _LOG.debug("The check broke down.", exc_info=True)
+        cause = f"The check broke down ({type(error).__name__}: {error})"
+        found = diagnostic("check_failed", (), f"{cause}. Compare the fit with Pyro's NUTS.")
+        return Verdict("inconclusive", f"This is the closed-form fit. {cause}.", None, (found,))
 
 
 class _Reading(NamedTuple):
@@ -132,7 +143,8 @@ class _Reading(NamedTuple):
     def describe(self) -> str:
         return (
             f"{len(self.run.points)} chains (least effective sample size {self.least_ess:.0f}, "
-            f"largest R-hat {self.mixing.r_hat.max():.2f}, {self.run.divergent_share:.1%} divergent)"
+            f"largest R-hat {self.mixing.r_hat.max():.2f}, "
+            f"{self.run.divergent_share:.1%} divergent)"
         )
 
 
@@ -152,9 +164,9 @@ class _Check:
         self._tick = tick
         self._generator = torch.Generator().manual_seed(0)
 
-    def _left(self, is_urgent: bool = False) -> float:
-        """Return the flops that are left, of the larger budget if there is a reason to use that."""
-        factor = thresholds.CORRECTION_FACTOR if is_urgent or self._is_doubted else 1
+    def _left(self, is_urgent: bool) -> float:
+        """Return the flops that are left, of the larger budget if the need is urgent."""
+        factor = thresholds.CORRECTION_FACTOR if is_urgent else 1
         return factor * self._budget - self._target.flops
 
     def verdict(self) -> Verdict:
@@ -162,7 +174,7 @@ class _Check:
         target = self._target
         is_small = target.size <= thresholds.MIXTURE_DIMENSIONS
         weights_flops = VALUE_SHARE * target.flops_for(thresholds.WEIGHTED_DRAWS)
-        if weights_flops > self._left(is_urgent=is_small):
+        if weights_flops > self._left(is_small or self._is_doubted):
             return skipped(_TOO_LARGE)
         found = survey(target, _SURVEY_SHARE * self._budget, self._generator)
         if not found.sample.effective_size:
@@ -177,7 +189,7 @@ class _Check:
             return _confirmed("Importance sampling confirms", weighted)
         if weighted is not None and weighted.differing(0.5):
             self._is_doubted = True
-        left = self._left(is_urgent=found.proposal.allows_jumps)
+        left = self._left(found.proposal.allows_jumps or self._is_doubted)
         only_jumps = prefers_jumps(self._target, found, left)
         if not only_jumps and least_flops(self._target) > left:
             if weighted is None:
@@ -265,16 +277,18 @@ class _Check:
         if not reading.have_mixed:
             excess = (float(reading.mixing.r_hat.max()) - 1) / (thresholds.MIXED_R_HAT - 1)
             is_stuck = bool(reading.mixing.r_hat.max() > thresholds.STUCK_R_HAT)
-            return 1.2 * excess, is_stuck or bool(gaps.differing())
+            return 1.2 * excess, is_stuck or self._is_doubted or bool(gaps.differing())
         if gaps.are_small:
             return 1.0, False
-        if gaps.error <= self._precision:  # The fit will be corrected, so its tails matter too.
-            return (float(gaps.std_errors.max()) / (2 * self._precision)) ** 2, False
+        if gaps.error <= self._precision:
+            # The fit will be corrected. What is left of the usual budget makes that finer.
+            error = max(2 * gaps.error, float(gaps.std_errors.max()))
+            return (error / self._precision) ** 2, False
         growth = (gaps.error / self._precision) ** 2
         if gaps.differing():
             return growth, True
         # The fit may yet be confirmed, for which a little more is often enough.
-        return min(growth, 2.0), gaps.error > thresholds.USABLE_ERROR
+        return min(growth, 2.0), self._is_doubted or gaps.error > thresholds.USABLE_ERROR
 
     def _by_chains(self, reading: _Reading, weighted: Gaps | None) -> Verdict:
         """Return the verdict of chains, given that of the weights if those were reliable."""
@@ -295,9 +309,9 @@ class _Check:
         return Verdict("corrected", remark, self._empirical(reading))
 
     def _inconclusive(self, cause: str, gaps: Gaps, stuck: list[str]) -> Verdict:
-        """Return the verdict of a check that has failed, with a warning if there is reason to doubt.
+        """Return the verdict of a failed check, with a warning if there is reason to doubt.
 
-        That is so for sites in which the draws differ from the fit, or the chains are `stuck` apart.
+        That is so where the draws differ from the fit, or the chains are `stuck` apart.
         """
         remark = f"This is the closed-form fit. {cause}."
         doubtful = gaps.named(gaps.is_beyond) if self._has_exact_nodes else gaps.differing() + stuck
@@ -305,7 +319,8 @@ class _Check:
             return Verdict("inconclusive", remark)
         message = (
             f"The fit of {quoted(set(doubtful))} may be wrong, as draws of the exact posterior "
-            f"differ from it by {gaps.describe()}. {cause}. Use tighter priors, or a higher effort=."
+            f"differ from it by {gaps.describe()}. {cause}. Use tighter priors, or "
+            'effort="thorough".'
         )
         found = diagnostic("check_failed", doubtful, message)
         return Verdict("inconclusive", remark, None, (found,))

@@ -216,7 +216,7 @@ class Ensemble:
             max(round(duration * (1 + jitter) / self.step_size), 1),
             _MOST_STEPS[self._proposal.allows_jumps],
         )
-        momenta = normal_noise(*self._points.shape, self._generator)
+        momenta = normal_noise(chains, self._target.size, self._generator)
 
         before = self._energies(self._points, self._log_densities, momenta)
         points, log_densities, gradients, momenta = self._leapfrog(momenta, sizes, steps)

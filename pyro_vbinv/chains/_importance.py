@@ -20,7 +20,8 @@ from ._target import Target
 
 _LOG = logging.getLogger(__name__)
 _LEAST_EFFECTIVE_DRAWS = 500
-_SCOUTS = 256
+_SCOUTS = 512  # The most scouts. Each step costs them the square of the size, so above
+_MANY_SCOUTS_SIZE = 10  # this size there are half as many.
 _SCOUT_STEPS = 80
 _FEWEST_SCOUTS = 8  # If fewer scouts than this, or fewer steps, are affordable, none is sent.
 _SCOUT_SHARE = 0.6  # They may use this share of the budget.
@@ -188,7 +189,7 @@ def _by_weights(target: Target, budget: float, generator: torch.Generator) -> Su
 
 def _affordable_peaks(target: Target, budget: float, generator: torch.Generator) -> Peaks | None:
     """Search with as many scouts, and then with as many steps, as the budget allows."""
-    scouts = _SCOUTS
+    scouts = _SCOUTS if target.size <= _MANY_SCOUTS_SIZE else _SCOUTS // 2
     while scouts > target.batch and _SCOUT_STEPS * target.flops_for(scouts) > budget:
         scouts //= 2
     steps = min(_SCOUT_STEPS, int(budget / target.flops_for(scouts)))

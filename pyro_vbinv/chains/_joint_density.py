@@ -167,7 +167,7 @@ class JointDensity:
         return Float64(measures=False) if self._is_single else nullcontext()
 
     def _nodes(self, flat: Mapping[str, Tensor]) -> dict[str, Any]:
-        """Return the sample sites of a run at these values. Any other latent site gets some value."""
+        """Return the sample sites of a run at these values of the latent ones."""
         values = {name: self._shaped(name, value) for name, value in flat.items()}
         with seeded(), self._precise():
             trace = self._call.run({**self._fixed, **values}, lambda site: any_value(site["fn"]))
@@ -276,7 +276,7 @@ class JointDensity:
 
 
 def central_quantiles(q: Fitted, name: str) -> Tensor:
-    """Return a site's median, between the quantiles that lie one standard deviation off a normal's."""
+    """Return a site's quantiles at the normal scores −1, 0 and 1."""
     return q.quantiles(name, ndtr(torch.tensor([-1.0, 0.0, 1.0], dtype=FLOAT)).tolist())
 
 

@@ -14,10 +14,15 @@ import torch
 from torch import Tensor
 
 from ..operators import FLOAT, seeded
+from ._proposals import normal_noise
 from ._target import Target
 
 _LOG = logging.getLogger(__name__)
 _CANDIDATES = 8  # Each scout starts from the best of so many points.
+_CANDIDATE_SPREAD = 0.3  # Those differ by up to this share of their distance from the fit.
+_NARROW_SHARE = (
+    0.35  # This share of the starts from the prior are narrower than it; the rest, wider.
+)
 _WIDEST = 300.0  # The widest starts around the fit lie so many of its standard deviations away.
 _NARROWEST = 1e-3  # The narrowest starts from the prior span this share of it.
 _SETTLED_GAIN = 0.02  # A scout has arrived once it expects to gain fewer nats than this.
@@ -113,28 +118,30 @@ def _starts(target: Target, count: int, generator: torch.Generator) -> Tensor:
     """Return starts of four kinds, at scales that are uniform in the log.
 
     They lie around the fit's nodes, around its mirror image, between the fit and draws of the
-    prior, and between zero and such draws. Half of them move only some of their coordinates.
+    prior, and between zero and such draws. Many move only some of their coordinates.
     """
     whitening = target.whitening
-    shape = (count, _CANDIDATES, target.size)
 
     def uniform(*sizes: int) -> Tensor:
         return torch.rand(sizes, dtype=FLOAT, generator=generator)
 
-    nodes = whitening.nodes[(uniform(count) * len(whitening.nodes)).long()][:, None]
-    noise = torch.randn(count * _CANDIDATES, target.size, dtype=FLOAT, generator=generator)
-    deviations = _WIDEST ** uniform(count, 1, 1) * whitening.root.matvec(noise).reshape(shape)
-    around = nodes + deviations
-    priors = _prior_draws(target, count * _CANDIDATES).reshape(shape)
-    priors = torch.where(priors.isfinite(), priors, around)
-    reach = _NARROWEST ** (2 * uniform(count, 1, 1) - 1).clamp(min=0)
-    kinds = torch.stack([around, deviations - nodes, nodes.lerp(priors, reach), reach * priors])
-    moved = kinds[torch.arange(count) % len(kinds), torch.arange(count)]
+    nodes = whitening.nodes[(uniform(count) * len(whitening.nodes)).long()]
+    noise = normal_noise(count, target.size, generator)
+    deviations = _WIDEST ** uniform(count, 1) * whitening.root.matvec(noise)
+    priors = _prior_draws(target, count)
+    priors = torch.where(priors.isfinite(), priors, nodes + deviations)
+    is_narrow = uniform(count, 1) < _NARROW_SHARE
+    reach = torch.where(is_narrow, _NARROWEST ** uniform(count, 1), 1 + uniform(count, 1))
+    ends = [nodes + deviations, deviations - nodes, nodes.lerp(priors, reach), reach * priors]
+    moves = torch.stack(ends)[torch.arange(count) % len(ends), torch.arange(count)] - nodes
+    moves *= uniform(count, target.size) < 0.3 + uniform(count, 1)
 
-    is_moved = uniform(count, 1, target.size) < 2 * uniform(count, 1, 1)
-    candidates = whitening.inverse(torch.where(is_moved, moved, nodes).flatten(0, 1))
-    best = target.log_density(candidates).reshape(count, _CANDIDATES).argmax(1)
-    return candidates.reshape(shape)[torch.arange(count), best]
+    # A scout's candidates lie in one region, or nearly all would choose the fit's own peak.
+    stretches = 1 + _CANDIDATE_SPREAD * (2 * uniform(_CANDIDATES, count, target.size) - 1)
+    stretches[0] = 1
+    candidates = whitening.inverse((nodes + stretches * moves).flatten(0, 1))
+    best = target.log_density(candidates).reshape(_CANDIDATES, count).argmax(0)
+    return candidates[best * count + torch.arange(count)]
 
 
 def _prior_draws(target: Target, count: int) -> Tensor:
@@ -198,7 +205,7 @@ def _distinct(
     """Return the indices of the best points that differ, and how many visits each stands for."""
     if visits is None:
         visits = torch.ones(len(points), dtype=torch.long)
-    chosen = []
+    chosen: list[int] = []
     totals = []
     left = is_usable.clone()
     while left.any() and len(chosen) < _MOST_PEAKS:

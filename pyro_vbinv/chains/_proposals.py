@@ -302,6 +302,8 @@ class ConditionalNormal(Proposal):
     def refitted(self, points: Tensor, gradients: Tensor) -> ConditionalNormal:
         """Match the gradients, and give each parent as much of its own spread as HMC can follow."""
         matched = self.matched_to(points, gradients)
+        if not len(self.parents):
+            return matched
         standard = matched.standardised(points)
         scores = matched.unstandardised(standard)[1](gradients)[:, self.parents]
         std, mean = torch.std_mean(standard[:, self.parents], 0)

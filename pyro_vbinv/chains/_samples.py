@@ -133,7 +133,7 @@ class Samples:
 def draw_samples(
     call: ModelCall, q: Fitted, num_samples: int, tick: Callable[[], Any]
 ) -> tuple[Samples, bool]:
-    """Sample the model, starting from its fit `q`, and say too whether the chains cover several peaks.
+    """Sample the model from its fit `q`, and say too whether the chains cover several peaks.
 
     One number is drawn from torch's global generator, as the seed. `tick` is called after each
     transition.
@@ -172,7 +172,7 @@ def draw_samples(
 
 
 def _tuned_thinning(ensemble: Ensemble) -> int:
-    """Tune the chains further while they mix slowly, and return how many transitions make a draw."""
+    """Tune the chains while they mix slowly, and return how many transitions make a draw."""
     for retunings in range(_MOST_RETUNINGS + 1):
         pilot = ensemble.run(_PILOT_DRAWS * 2**retunings)
         times = pilot.divergences.numel() / Mixing.of(pilot.points).ess.clamp(min=1)

@@ -73,7 +73,7 @@ class Mixing(NamedTuple):
         r_hat = split_r_hat(both).nan_to_num(math.inf, math.inf).double().reshape(2, -1).amax(0)
         is_constant = (chains == chains[0, 0]).all(0).all(0)
         ess = ess.masked_fill(is_constant, chains[..., 0].numel())
-        return cls(*ess, r_hat.masked_fill(is_constant, 1.0))
+        return cls(ess[0], ess[1], r_hat.masked_fill(is_constant, 1.0))
 
 
 class Moments(NamedTuple):

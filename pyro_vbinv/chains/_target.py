@@ -39,7 +39,7 @@ _CHUNK_ENTRIES = 2**20  # The sites' values are computed in chunks of about so m
 class _Factor(NamedTuple):
     """A square root of the covariance of some coordinates, with its transpose and its flops."""
 
-    index: Tensor
+    coordinates: Tensor
     times: Callable[[Tensor], Tensor]
     transposed: Callable[[Tensor], Tensor]
     flops: float
@@ -55,13 +55,13 @@ class _BlockDiagonal(LinearOperator):
     def matvec(self, x: Tensor) -> Tensor:
         result = torch.empty_like(x)
         for factor in self.factors:
-            result[:, factor.index] = factor.times(x[:, factor.index])
+            result[:, factor.coordinates] = factor.times(x[:, factor.coordinates])
         return result
 
     def rmatvec(self, y: Tensor) -> Tensor:
         result = torch.empty_like(y)
         for factor in self.factors:
-            result[:, factor.index] = factor.transposed(y[:, factor.index])
+            result[:, factor.coordinates] = factor.transposed(y[:, factor.coordinates])
         return result
 
 
@@ -137,7 +137,7 @@ class Whitening:
         return _Factor(self._index([name]), times, times, q.like[name].numel())
 
     def _by_covariance(self, q: Approximation, joint: Joint) -> _Factor:
-        """Return a block's factor. Of a block that has params, only the marginal scales are kept."""
+        """Return a block's factor, or only its marginal scales if it holds params."""
         names = [name for name in joint.parts if name in self._density.parts]
         index = self._index(names)
         if joint.factory is None or len(names) < len(joint.parts):

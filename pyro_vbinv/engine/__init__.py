@@ -35,7 +35,14 @@ from ._run import (
 )
 from ._start import Start
 from ._verify import Verifier, at_values
-from .diagnostics import Result, diagnose, has_exact_nodes, is_exact, linearity_remark
+from .diagnostics import (
+    Result,
+    diagnose,
+    doubts_unless_checked,
+    has_exact_nodes,
+    is_exact,
+    linearity_remark,
+)
 from .graph import (
     Block,
     FactorGraph,
@@ -90,6 +97,7 @@ __all__ = [
     "conditional",
     "describe",
     "diagnose",
+    "doubts_unless_checked",
     "exact_mean",
     "fingerprint",
     "fit_best",

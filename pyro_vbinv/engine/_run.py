@@ -15,6 +15,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from .. import _thresholds as thresholds
 from .._diagnostic import diagnostic
 from ..operators import check_count, ordinary_tensors
 from ..solvers import keeping_freed_blocks, reporting_memory
@@ -117,7 +118,7 @@ def _run_best(reader: ModelReader, strategy: Strategy, options: RunOptions) -> T
     """Make the planned fit or its pilot, and then whatever further fit the planner asks for."""
     first = _new_fit(reader, strategy) if strategy.needs_pilot else _new_task(reader, strategy)
     run(first, options)
-    fit = _central_fit(first)
+    fit = first if isinstance(first, Fit) else first.centre
     if second := planning.plan_for_weak_data(reader, strategy, fit.graph, fit.q):
         if (propagated := _try_propagation(*second, first, options)) is not None:
             return propagated
@@ -131,14 +132,6 @@ def _run_best(reader: ModelReader, strategy: Strategy, options: RunOptions) -> T
         return _integrate_around(fit, reader, fit.strategy, options)
     except NodesFailed as failure:
         return failure.falling_back_to(fit)
-
-
-def _central_fit(task: Task) -> Fit:
-    """Return the fit itself, or that at the highest peak of an integration which has been run."""
-    if isinstance(task, Fit):
-        return task
-    assert task.integral is not None
-    return task.integral.centre
 
 
 def _integrate_around(
@@ -160,7 +153,8 @@ def _try_propagation(
             task = _integrate_around(pilot, reader, strategy, options)
         else:
             task = _new_fit(reader, strategy)
-            run_one_start(task, options)
+            max_iter = min(options.max_iter, thresholds.WEAK_DATA_MOST_SWEEPS)
+            run_one_start(task, replace(options, max_iter=max_iter))
     except (ArithmeticError, ValueError) as error:
         _LOG.debug("Expectation propagation for the weak data broke down: %s", error)
         return None

@@ -22,6 +22,7 @@ from ..engine import (
     RunOptions,
     Task,
     best_options,
+    doubts_unless_checked,
     fit_best,
     has_exact_nodes,
     is_exact,
@@ -37,7 +38,7 @@ _BAR_DELAY = 1.0  # Chains show their progress bar only after so many seconds.
 # These diagnostics doubt only that q is the model's posterior, which draws of that settle.
 _DOUBTS_OF_Q = frozenset(
     """not_converged narrow_scale nonlinear_map heavy_tails ep_raised_weights ep_fell_back
-    integration_not_converged nodes_failed nodes_not_converged""".split()
+    integration_not_converged nodes_failed nodes_not_converged check_failed weak_data""".split()
 )
 
 
@@ -105,10 +106,16 @@ def _verdict(
     if effort == "quick":
         return skipped('effort="quick" makes no check')
     standing = Standing.EXACT_NODES if has_exact_nodes(task) else Standing.USUAL
-    if any(found.code in _DOUBTS_OF_Q for found in posterior.diagnostics):
+    doubts = doubts_unless_checked(task)
+    if doubts or any(found.code in _DOUBTS_OF_Q for found in posterior.diagnostics):
         standing = Standing.DOUBTED
     with progress_bar(progress, desc="check", unit=" transitions", delay=_BAR_DELAY) as bar:
-        return check_fit(call, contents(posterior).q, effort, standing, bar.update)
+        verdict = check_fit(call, contents(posterior).q, effort, standing, bar.update)
+    return (
+        verdict
+        if verdict.is_settled
+        else verdict._replace(diagnostics=verdict.diagnostics + doubts)
+    )
 
 
 def _with_verdict(posterior: Posterior, verdict: Verdict) -> Posterior:
@@ -117,7 +124,7 @@ def _with_verdict(posterior: Posterior, verdict: Verdict) -> Posterior:
     q, record, _ = contents(posterior)
     diagnostics = record.diagnostics
     converged = record.converged
-    if verdict.outcome in ("confirmed", "corrected"):
+    if verdict.is_settled:
         diagnostics = _doubts_of_the_model(posterior, verdict.covers_peaks)
         converged = converged or not diagnostics
     codes = {found.code for found in diagnostics}
@@ -183,9 +190,7 @@ def sample(
         samples, covers_peaks = draw_samples(call, contents(init).q, num_samples, bar.update)
     codes = {found.code for found in samples.diagnostics}
     inherited = _doubts_of_the_model(init, covers_peaks)
-    samples.diagnostics += tuple(
-        found for found in inherited if found.code not in {*codes, "check_failed"}
-    )
+    samples.diagnostics += tuple(found for found in inherited if found.code not in codes)
     warn(samples.diagnostics)
     return samples
 

@@ -142,6 +142,10 @@ class LinkedData:
         self._last_key: list[object] = []
         self._last_matches: list[Match] = []
 
+    @property
+    def group_count(self) -> int:
+        return len(self._groups.leaders)
+
     def _marginal(self, q: Beliefs) -> Moments:
         """Return the leaders' moments under q."""
         return Moments(*(part[self._groups.leaders] for part in _joined(map(q.rows, self._rows))))

@@ -1,4 +1,4 @@
-"""A posterior that is given by draws, which `vb.fit` returns where chains have corrected its fit."""
+"""A posterior of draws, which `vb.fit` returns where chains have corrected its fit."""
 
 from __future__ import annotations
 

@@ -313,8 +313,8 @@ def _encode_fitted(q: Any) -> dict[str, Any]:
     if isinstance(q, Empirical):
         draws = [[name, values, q.std_errors.get(name)] for name, values in q.draws.items()]
         # The draws' own summaries stand in for the fit's, which may not even be finite.
-        computed = {name: q.elements(name).marginal for name in q.computed}
-        return {**_encode_fitted(replace(q.fit, computed=computed)), "draws": draws}  # type: ignore[type-var]
+        summaries = {name: q.elements(name).marginal for name in q.computed}
+        return {**_encode_fitted(replace(q.fit, computed=summaries)), "draws": draws}  # type: ignore[type-var]
     computed = [
         [name, q.like[name].shape, *_encode_marginal(marginal)]
         for name, marginal in q.computed.items()

@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import pyro_vbinv as vb
+from pyro_vbinv import _thresholds as thresholds
 from pyro_vbinv.engine import RunOptions
 from pyro_vbinv.engine.iteration._propagation import Propagation
 from pyro_vbinv.operators import fixed_noise as noise
@@ -25,6 +26,12 @@ ROOT = Path(vb.__file__).parent.parent
 
 def best(model, *args):
     return vb.fit(model, *args, progress=False)
+
+
+def unchecked(model):
+    """The closed-form fit of `vb.fit`, as it stands for a model that is too large to check."""
+    with h.without_check():
+        return best(model)
 
 
 def caught(work):
@@ -103,7 +110,38 @@ def never_settle(*args):
 def propagation_that_never_settles():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Propagation, "_damped_step", never_settle)
-        return best(cases.with_prior(vb.distributions.Horseshoe(0.0, 0.3)))
+        return unchecked(cases.with_prior(vb.distributions.Horseshoe(0.0, 0.3)))
+
+
+def many_signs():
+    x = pyro.sample("x", dist.Normal(torch.full((45,), 0.01), 1.0).to_event(1))
+    pyro.sample("y", dist.Normal(x.square(), 0.3).to_event(1), obs=torch.ones(45))
+
+
+def on_a_small_budget(call, *args):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(thresholds.CHECK_FLOPS, "normal", 3e9)
+        return call(*args)
+
+
+def short_binary_series():
+    times = torch.linspace(-1, 1, 4)
+    effects = h.normal("u", 30, scale=pyro.sample("sd", dist.HalfNormal(5.0)))
+    y = (3 * noise(30, 1) + noise(30, 4, seed=1) > 0).double()
+    pyro.sample(
+        "y", dist.Bernoulli(logits=effects[:, None] + h.normal("b") * times).to_event(2), obs=y
+    )
+
+
+def sample_of_a_cliff():
+    def model():
+        x = h.normal("x", 45, scale=1.0)
+        pyro.factor("cliff", torch.where(x[0] > 1, -1e4, 0.0))
+
+    def plain():
+        h.normal("x", 45, scale=1.0)
+
+    vb.sample(model, init=best(plain), num_samples=200, progress=False)
 
 
 def streamed(own_effects):
@@ -132,8 +170,8 @@ OF_FITS = {
     "narrow_scale": (lambda: h.fit(groups), ("tau",)),
     "wrong_boundary": (crop_under_a_closed_blur, ("y",)),
     "nonlinear_map": (cases.CASES["sine"], ("x", "y")),
-    "several_optima": (lambda: best(squares), ("x",)),
-    "heavy_tails": (lambda: best(cases.heavy_tailed_field), ("x",)),
+    "several_optima": (lambda: unchecked(squares), ("x",)),
+    "heavy_tails": (lambda: unchecked(cases.heavy_tailed_field), ("x",)),
     "ep_raised_weights": (lambda: best(close_spikes), ("x",)),
     "ep_fell_back": (propagation_that_never_settles, ("beta",)),
     "integration_not_converged": (lambda: h.fit(thin_ring, integrate="a"), ("a",)),
@@ -142,6 +180,8 @@ OF_FITS = {
         lambda: h.fit(h.lasso, *h.regression(), integrate="scale", max_iter=1),
         ("scale",),
     ),
+    "check_failed": (lambda: on_a_small_budget(best, many_signs), ("x",)),
+    "weak_data": (lambda: unchecked(short_binary_series), ("y",)),
     "shared_row_sites": (lambda: streamed(own_effects=True), ("u",)),
     "repeated_data": (lambda: streamed(own_effects=False), ("small",)),
 }
@@ -171,6 +211,7 @@ OF_CALLS = {
     "unfitted_guide": lambda: vb.AutoConjugate(h.lasso)(*h.regression()),
     "changed_data": svi_on_two_data_sets,
     "poor_chain": comparison_with_a_stuck_chain,
+    "divergences": sample_of_a_cliff,
     "uncertain_ranking": ranking_of_unfinished_fits,
 }
 
@@ -261,7 +302,7 @@ def test_single_steps_are_not_taken_for_a_converged_fit():
 
 def test_the_remedy_for_too_few_sweeps_names_a_call_that_has_that_option(monkeypatch):
     monkeypatch.setattr("pyro_vbinv.fitting._best.RunOptions", partial(RunOptions, max_iter=2))
-    posterior = caught(lambda: best(cases.with_prior(dist.Laplace(0.0, 1.0))))[0]
+    posterior = caught(lambda: unchecked(cases.with_prior(dist.Laplace(0.0, 1.0))))[0]
     assert "vb.CAVI and a higher max_iter" in posterior.diagnostics[0].message
 
 

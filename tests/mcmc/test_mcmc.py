@@ -9,8 +9,8 @@ import torch
 from pyro.infer import NUTS
 
 import pyro_vbinv as vb
-from pyro_vbinv.cubature import tail_index
 from pyro_vbinv.chains import effective_sample_size
+from pyro_vbinv.cubature import tail_index
 from tests import helpers as h
 
 

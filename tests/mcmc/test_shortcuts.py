@@ -8,8 +8,8 @@ import scipy.stats
 import torch
 
 import pyro_vbinv as vb
-from pyro_vbinv.mcmc import _block_sampler, _gibbs
 from pyro_vbinv.chains import effective_sample_size
+from pyro_vbinv.mcmc import _block_sampler, _gibbs
 from pyro_vbinv.mcmc._kinks import Kinks
 from tests import helpers as h
 from tests.mcmc.test_mcmc import standard_error

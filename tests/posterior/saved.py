@@ -1,6 +1,7 @@
 """Fits that cover every part of the saved format. Run it to write a new version's fixture."""
 
 from pathlib import Path
+from unittest import mock
 
 import pyro
 import pyro.distributions as dist
@@ -59,6 +60,8 @@ def others():
     for name, solver in {"thinned": Thinned(reach=3), "iterative": vb.solvers.Iterative()}.items():
         guide = vb.AutoConjugate(model, solver=solver)
         fits[name] = vb.CAVI(model, guide, progress=False).run(y)
+    with mock.patch("pyro_vbinv.posterior._empirical._MOST_DRAWS", 1000):  # To keep the file small.
+        fits["chains"] = vb.fit(skewed.twins, progress=False)
     return {f"posterior-{name}": own for name, own in fits.items()}
 
 

@@ -24,3 +24,15 @@ def fluxes():
 def fractions():
     x = pyro.sample("x", dist.Beta(torch.full((9,), 3.0), 3.0).to_event(1))
     pyro.sample("y", dist.Normal(X @ x**2, 0.1).to_event(1), obs=0.3 * X.sum(1))
+
+
+TWIN_COLUMNS = [[1.0, 1.0], [0.02, -0.02]]
+
+
+def twins(K=None, y=(5.0, 0.005)):
+    """Either of two unknowns may explain the data, which the closed-form fit describes poorly."""
+    x = pyro.sample("x", dist.Cauchy(torch.zeros(2), 0.3).to_event(1))
+    pyro.deterministic("total", x.sum())
+    pyro.deterministic("larger", x.max())
+    mean = (torch.tensor(TWIN_COLUMNS) if K is None else K) @ x
+    pyro.sample("y", dist.Normal(mean, 0.2).to_event(1), obs=y and torch.tensor(y))

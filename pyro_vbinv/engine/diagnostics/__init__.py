@@ -1,8 +1,15 @@
 """The checks on a finished fit. `diagnose` runs them all; docs/trust.md lists their codes."""
 
 from ._checks import diagnose
-from ._exactness import has_exact_nodes, is_exact
+from ._exactness import doubts_unless_checked, has_exact_nodes, is_exact
 from ._linearity import linearity_remark
 from ._result import Result
 
-__all__ = ["Result", "diagnose", "has_exact_nodes", "is_exact", "linearity_remark"]
+__all__ = [
+    "Result",
+    "diagnose",
+    "doubts_unless_checked",
+    "has_exact_nodes",
+    "is_exact",
+    "linearity_remark",
+]

@@ -1,7 +1,13 @@
-"""Tell the fits that are exact from those that `vb.fit` has to check."""
+"""Tell the fits that are exact from those that `vb.fit` has to check, or doubts unchecked."""
 
 from __future__ import annotations
 
+import torch
+
+from ... import _thresholds as thresholds
+from ..._diagnostic import Diagnostic, diagnostic
+from ...fragments import LinkedData, Propagated, Propagating
+from ...tracing import quoted
 from ..integration import Integration
 from ..iteration import Fit
 
@@ -22,3 +28,30 @@ def has_exact_nodes(task: Fit | Integration) -> bool:
         return False
     is_gaussian = graph.has_normal_rows and all(map(graph.is_point, graph.hyperparameters))
     return is_gaussian and task.converged
+
+
+def doubts_unless_checked(task: Fit | Integration) -> tuple[Diagnostic, ...]:
+    """Report weak binary data or counts beside a learned scale, which a Gaussian q biases.
+
+    Expectation propagation removes that bias only if each effect has one row to itself.
+    """
+    fit = task if isinstance(task, Fit) else task.centre
+    graph = fit.graph
+    densities = [f.inner if isinstance(f, Propagated) else f for f in graph.fragments]
+    links = [f for f in densities if isinstance(f, Propagating) and f.has_link]
+    if not links or not graph.hyperparameters:
+        return ()
+    variances = torch.cat([fit.q.rows(f.rows[0]).variance.expand(f.size) for f in links])
+    if not variances.mean() > thresholds.WEAK_ROW_VARIANCE:
+        return ()
+    sites = {link.site for link in links}
+    if sites <= {f.site for f in graph.propagated}:
+        unknowns = sum(block.size for block in graph.blocks)
+        if LinkedData(links).group_count <= thresholds.WEAK_ROWS_PER_UNKNOWN * unknowns:
+            return ()
+    message = (
+        f"The data at {quoted(sites)} say little about each effect, so the fit may put the scales "
+        'too low by a standard deviation or more, and it is unchecked. Use effort="thorough", or '
+        "vb.sample."
+    )
+    return (diagnostic("weak_data", sites, message),)

@@ -118,6 +118,12 @@ class Integration:
         return self.first.identity
 
     @property
+    def centre(self) -> Fit:
+        """The fit at the highest peak, once the integration has been run."""
+        assert self.integral is not None
+        return self.integral.centre
+
+    @property
     def has_only_scales(self) -> bool:
         """Whether the integrated sites are all positive, and at most multiply the unknowns."""
         space = self._space

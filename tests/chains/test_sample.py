@@ -1,0 +1,182 @@
+"""`vb.sample` against posteriors that are known in closed form or on a grid."""
+
+import pickle
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import pyro_vbinv as vb
+from pyro_vbinv.chains._statistics import Mixing
+from pyro_vbinv.operators import fixed_noise as noise
+from tests import helpers as h
+
+
+def sample(model, *args, num_samples=2000, **options):
+    return vb.sample(model, *args, num_samples=num_samples, progress=False, **options)
+
+
+def assert_moments(draws, mean, std, shift=0.13, spread=0.12):
+    mean, std = torch.as_tensor(mean), torch.as_tensor(std)
+    assert ((draws.mean(0) - mean) / std).abs().max() < shift
+    assert (draws.std(0) / std - 1).abs().max() < spread
+
+
+def on_grid(log_density, values):
+    weights = log_density.flatten().softmax(0)
+    mean = weights @ values.flatten()
+    return mean, (weights @ (values.flatten() - mean).square()).sqrt()
+
+
+@pytest.mark.parametrize("groups", [8, 60], ids=["mixture", "conditional"])
+@pytest.mark.parametrize("spelling", ["centred", "non-centred", "penalty"])
+def test_the_neck_of_a_funnel_is_entered_however_it_is_spelled(groups, spelling):
+    y = 1.05 * noise(groups) / noise(groups).square().mean().sqrt()
+
+    def model():
+        tau = pyro.sample("tau", dist.HalfNormal(1.0))
+        if spelling == "penalty":
+            u = pyro.sample("u", dist.ImproperUniform(dist.constraints.real, (), (groups,)))
+            pyro.sample("prior", dist.Normal(u, tau).to_event(1), obs=torch.zeros(groups))
+        elif spelling == "centred":
+            u = h.normal("u", groups, scale=tau)
+        else:
+            u = pyro.deterministic("u", tau * h.normal("z", groups, scale=1.0))
+        pyro.sample("y", dist.Normal(u, 1.0).to_event(1), obs=y)
+
+    logs = torch.linspace(-12, 2, 2000)
+    variances = 1 + (2 * logs).exp()
+    density = logs - variances / 2 - (groups * variances.log() + y @ y / variances) / 2
+    samples = sample(model)
+    draws = samples.get_samples()
+    assert_moments(draws["tau"], *on_grid(density, logs.exp()))
+    assert_moments(draws["tau"].log(), *on_grid(density, logs), spread=0.2)
+    share, spread = on_grid(density, 1 - 1 / variances)
+    assert_moments(draws["u"], share * y, (share + (spread * y) ** 2).sqrt(), 0.15, 0.2)
+    assert samples.ess["tau"] > 400
+
+
+def test_bounded_unknowns_on_a_thin_ridge():
+    def model():
+        x = pyro.sample("x", dist.HalfNormal(torch.tensor([1.0, 0.5])).to_event(1))
+        pyro.sample("y", dist.Normal(x.sum(), 0.02), obs=torch.tensor(1.0))
+
+    a, b = torch.meshgrid(*[(torch.arange(600) + 0.5) / 500] * 2, indexing="ij")
+    density = -(a**2) / 2 - 2 * b**2 - (a + b - 1) ** 2 / 0.0008
+    x = sample(model).get_samples()["x"]
+    assert x.min() > 0
+    assert_moments(x[:, 0], *on_grid(density, a))
+    assert_moments(x.sum(1), *on_grid(density, a + b))
+
+
+def test_many_unknowns_at_their_bounds():
+    y = torch.linspace(-2, 2, 50)
+
+    def model():
+        x = pyro.sample("x", dist.Exponential(torch.ones(50)).to_event(1))
+        pyro.sample("y", dist.Normal(x, 1.0).to_event(1), obs=y)
+
+    grid = (torch.arange(4000) + 0.5) / 500
+    moments = [on_grid(-grid - (grid - datum) ** 2 / 2, grid) for datum in y]
+    assert_moments(sample(model).get_samples()["x"], *torch.tensor(moments).T, spread=0.15)
+
+
+def test_peaks_get_their_own_shares():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.5, 2.0))
+        pyro.sample("y", dist.Normal(x**2, 0.05), obs=torch.tensor(9.0))
+
+    share = 1 / (1 + np.exp(-(3.5**2 - 2.5**2) / 8))
+    assert (sample(model).get_samples()["x"] > 0).double().mean() == pytest.approx(share, abs=0.04)
+
+
+def test_a_simplex_and_a_support_that_moves():
+    def model():
+        p = pyro.sample("p", dist.Dirichlet(torch.ones(3)))
+        pyro.sample("counts", dist.Multinomial(6, p), obs=torch.tensor([4.0, 2, 0]))
+        top = pyro.sample("top", dist.Uniform(0.0, 1.0))
+        pyro.sample("below", dist.Uniform(0.0, top))
+
+    draws = sample(model).get_samples()
+    exact = dist.Dirichlet(torch.tensor([5.0, 3, 1]))
+    assert_moments(draws["p"], exact.mean, exact.stddev)
+    assert (draws["below"] < draws["top"]).all()
+    assert_moments(draws["below"], 0.25, (1 / 9 - 1 / 16) ** 0.5)
+
+
+def test_a_model_that_cannot_be_batched_runs_in_a_loop():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        mean = torch.zeros(2)
+        mean[1] = x
+        pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=torch.tensor([0.0, 2.0]))
+
+    samples = sample(model, num_samples=400)
+    assert "in a loop" in samples.summary()
+    assert_moments(samples.get_samples()["x"], 1.0, 0.5**0.5, 0.2, 0.15)
+
+
+@pytest.mark.parametrize("count", [1, 7, 1000, 1009])
+def test_the_result_has_the_draws_asked_for_in_the_models_dtype(count, float32):
+    data = h.regression()
+    samples = sample(h.lasso, *data, num_samples=count, init=h.fit(h.lasso, *data))
+    assert samples.get_samples()["beta"].shape == (count, 5)
+    chains = samples.get_samples(group_by_chain=True)["beta"]
+    assert chains.dtype == torch.float32 and len(chains) == samples.num_chains >= 4
+    assert chains.flatten(0, 1)[:count].equal(samples.get_samples()["beta"])
+
+
+def test_samples_serve_compare_arviz_and_pickle_and_repeat_under_a_seed(tmp_path):
+    data = h.regression()
+    vb.fit(h.lasso, *data, progress=False).save(tmp_path / "fit")
+    posterior = vb.Posterior.load(tmp_path / "fit")
+    runs = []
+    for seed in (1, 1, 2):
+        pyro.set_rng_seed(seed)
+        runs.append(sample(h.lasso, *data, num_samples=1000, init=posterior))
+    first, again, other = (run.get_samples()["beta"] for run in runs)
+    assert first.equal(again) and not first.equal(other)
+    assert vb.compare(posterior, runs[0]).accuracy["beta"].min() > 90
+    assert pickle.loads(pickle.dumps(runs[0])).summary() == runs[0].summary()
+    assert "R-hat" in runs[0].summary() and runs[0].r_hat["beta"].max() < 1.05
+    pytest.importorskip("arviz")
+    converted = runs[0].to_arviz()
+    assert converted.posterior["beta"].shape == (20, 50, 5)
+    assert converted.sample_stats["diverging"].shape == (20, 50)
+
+
+def test_bad_arguments_are_refused_by_name():
+    data = h.regression()
+    fit = h.fit(h.lasso, *data)
+    with pytest.raises(ValueError, match="num_samples"):
+        sample(h.lasso, *data, num_samples=0)
+    with pytest.raises(TypeError, match="init must be a Posterior"):
+        sample(h.lasso, *data, init={"beta": torch.zeros(5)})
+    with pytest.raises(ValueError, match="'beta' of shape .3,., which the posterior lacks"):
+        sample(h.lasso, *h.regression(p=3), init=fit)
+    with pytest.raises(ValueError, match="point estimates of .'noise'."):
+        sample(h.lasso, *data, init=h.fit(h.lasso, *data, point_estimate="noise"))
+
+
+def test_guided_nuts_takes_a_posterior():
+    X, y = h.regression()
+
+    def model():
+        pyro.sample("y", dist.Normal(X @ h.normal("beta", 5), 0.5).to_event(1), obs=y)
+
+    posterior = vb.fit(model, progress=False)
+    draws = h.run_chain(vb.GuidedNUTS(model, posterior), draws=150, warmup=20).get_samples()
+    covariance = torch.linalg.inv(4 * X.T @ X + torch.eye(5) / 100)
+    assert_moments(draws["beta"], 4 * covariance @ X.T @ y, covariance.diag().sqrt(), 0.3, 0.25)
+
+
+def test_chains_that_differ_in_place_or_in_spread_have_not_mixed():
+    chains = noise(8, 200, 4)
+    chains[:4, :, 1] += 2
+    chains[:4, :, 2] *= 5
+    chains[..., 3] = 1
+    mixing = Mixing.of(chains)
+    assert (mixing.r_hat > 1.1).tolist() == [False, True, True, False]
+    assert mixing.ess[0] > 1200 and mixing.ess[1] < 30 and mixing.spread_ess[2] < 30
