@@ -40,6 +40,7 @@ _FIRST_TOTAL = 1200  # or after as many as give this number of draws in all.
 _GROWTH = 1.4, 3.0  # Each further round multiplies their length by a factor in this range.
 _SLOW_MIXING = 12.0  # Chains are tuned again if an effective draw takes so many transitions,
 _MOST_RETUNINGS = 3  # at most so many times.
+_HOPELESS_R_HAT = 1.6  # Chains that are left with this R-hat after their retuning are given up.
 _MOST_ENTRIES = 2**21  # Chains that hold more numbers than this are thinned.
 _MOST_DRAWS = 256  # So are chains that are longer than this.
 _TOO_LARGE = "the model is too large for this effort; vb.sample runs chains of any size"
@@ -110,7 +111,7 @@ def check_fit(
             target = Target(call, q)
         with target.resources():
             return _Check(target, q, effort, standing, tick).verdict()
-    except (ArithmeticError, RuntimeError, ValueError) as error:  # The fit must not be lost.
+    except Exception as error:  # Whatever a model does at the draws, its fit must not be lost.
         _LOG.debug("The check broke down.", exc_info=True)
         cause = f"The check broke down ({type(error).__name__}: {error})"
         found = diagnostic("check_failed", (), f"{cause}. Compare the fit with Pyro's NUTS.")
@@ -255,14 +256,17 @@ class _Check:
             affordable = int(self._left(is_urgent or reading.may_miss_mass) / draw_flops)
 
             is_slow = thinning * length * target.batch > _SLOW_MIXING * reading.least_ess
-            needs_tuning = reading.may_miss_mass or (is_slow and growth > 1)
+            needs_tuning = ensemble.is_tunable and (
+                reading.may_miss_mass or (is_slow and growth > 1)
+            )
             if needs_tuning and retunings < _MOST_RETUNINGS and affordable > 6 * length:
                 retunings += 1
                 ensemble.retune(run)
                 run = None
                 count = math.ceil(_GROWTH[0] * length)
                 continue
-            if growth <= 1 or reading.may_miss_mass or affordable < length / 4:
+            is_hopeless = reading.may_miss_mass or reading.mixing.r_hat.max() > _HOPELESS_R_HAT
+            if growth <= 1 or (is_hopeless and retunings) or affordable < length / 4:
                 return reading
             growth = min(max(growth, _GROWTH[0]), _GROWTH[1])
             count = min(math.ceil((growth - 1) * length), affordable)

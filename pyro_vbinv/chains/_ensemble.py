@@ -31,13 +31,14 @@ _DURATIONS = 1.5, 10.0  # The least and the most time that trajectories cover on
 _SHORTEST = 1.2  # No trajectory is planned to cover less.
 _MOST_STEPS = {False: 64, True: 20}  # The most leapfrog steps, by whether chains can jump too.
 _GOOD_MOVE = 0.4  # One minus the lag-one correlation that the slowest coordinate should reach.
-_JUMP_CANDIDATES = 2  # A jump chooses among the current point and so many draws.
-_WARM_UP = 6, 6, 12  # The transitions of each stage of the warm-up.
+_JUMP_CANDIDATES = 2, 16  # A jump chooses among the current point and so many draws.
+_WARM_UP = 8, 6, 10  # The transitions of each stage of the warm-up.
 _RETUNING = 6  # After a later refit, the step size adapts for so many transitions.
 _COVERAGE_DRAWS = 4096  # So many weights show whether the proposal covers the target.
 _FEWEST_GRADIENTS = 10_000  # The shortest useful run takes so many gradients,
 _FEWEST_BATCHES = 300  # in at least so many batches.
-_JUMP_EFFICIENCY = 0.25  # Jumps alone mix well if the proposal's draws are worth this share.
+_FUTILE_STEP = 0.02  # Below this step size HMC is given up, if jumps can do without it.
+_JUMP_EFFICIENCY = 0.05  # Jumps alone mix well if the proposal's draws are worth this share.
 _REFIT_DRAWS = 4096  # The proposal is refitted to at most so many draws.
 
 
@@ -93,6 +94,7 @@ class Ensemble:
         self._proposal = start.proposal
         self._generator = generator
         self._tick = tick
+        self._efficiency = start.sample.efficiency
         self._only_jumps = start.proposal.allows_jumps and (only_jumps or not target.has_gradient)
         self.step_size = min(0.7, 1.3 * target.size**-0.25)
         self.duration = _DURATIONS[0]
@@ -108,6 +110,11 @@ class Ensemble:
     def _uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, dtype=FLOAT, generator=self._generator)
 
+    @property
+    def is_tunable(self) -> bool:
+        """Whether `retune` can change anything, which it cannot for chains that only jump."""
+        return not self._only_jumps
+
     def keep(self, count: int) -> None:
         """Go on with only so many of the chains, which may repeat some of them."""
         self._target.batch = count
@@ -116,6 +123,8 @@ class Ensemble:
     def warm_up(self) -> None:
         """Tune the chains, and refit the proposal to their draws."""
         for stage, count in enumerate(_WARM_UP):
+            if self._only_jumps:
+                break
             run = self.run(count, adapt=True)
             if stage == 0:
                 self._replace_stuck(run)
@@ -152,6 +161,8 @@ class Ensemble:
 
     def _learn_from(self, run: Run) -> None:
         """Refit the proposal, and lengthen the trajectories if some coordinate moves slowly."""
+        if self._only_jumps:  # The draws are the proposal's own, and hold nothing new.
+            return
         points = run.points
         standard = self._proposal.standardised(points.flatten(0, 1)).reshape(points.shape)
         moves = standard.diff(dim=1).abs().mean((0, 1))
@@ -191,9 +202,9 @@ class Ensemble:
         This is iterated sampling importance resampling (Andrieu, Lee and Vihola, 2018).
         """
         chains = len(self._points)
-        others = Weighted.draw(
-            self._target, self._proposal, _JUMP_CANDIDATES * chains, self._generator
-        )
+        candidates = math.ceil(1 / self._efficiency) if self._only_jumps else 0
+        candidates = min(max(candidates, _JUMP_CANDIDATES[0]), _JUMP_CANDIDATES[1])
+        others = Weighted.draw(self._target, self._proposal, candidates * chains, self._generator)
         own = self._log_densities - self._proposal.log_density(self._points)
         log_weights = torch.cat([own, others.log_weights]).reshape(-1, chains)
         gumbel = -(-self._uniform(*log_weights.shape).log()).log()
@@ -257,7 +268,9 @@ class Ensemble:
         self._caution = min(self._caution + (alarm - self._caution / 2) / 8, 1.0)
         error = acceptance - _between(_ACCEPTANCE, self._caution)
         self.step_size *= math.exp(_STEP_GAIN * error)
-        self.step_size = max(self.step_size, 1e-8)
+        # Poles in the density leave HMC with steps too short to be worth their cost.
+        is_futile = self.step_size < _FUTILE_STEP and self._efficiency > _JUMP_EFFICIENCY
+        self._only_jumps |= is_futile and self._proposal.allows_jumps
 
 
 def least_flops(target: Target) -> float:

@@ -11,14 +11,12 @@ import itertools
 import math
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import constraints
-from torch.nn.functional import logsigmoid
 from torch.special import ndtr
 
 from ..distributions import Bounds
@@ -37,80 +35,12 @@ from ..tracing import (
     unvalidated,
     unwrap,
 )
+from ._maps import Confinement, Pooling, SoftBounds
 
 Values = dict[str, Tensor]
 _SOFT_WIDTH = 0.3  # A soft bound rounds off over this share of the unknown's standard deviation.
 _TEST_STEP = 0.1  # What depends on latent sites shows this far from the centre, in each coordinate.
-_RESOLUTION = 1e-12  # A site's spread must be more than this share of its prior's location.
 _IMPUTED = "_unobserved"  # Pyro's obs_mask gives the missing data a site with this suffix.
-
-
-@dataclass(frozen=True)
-class SoftBounds:
-    """A map onto an interval that is the identity inside it, and exponential near its ends.
-
-    A log would bend the straight ridges that linear data leave among bounded unknowns. This map
-    bends only within `width` of an end, like a softplus. It has the methods of `Bijector`.
-    """
-
-    low: Tensor
-    high: Tensor
-    width: Tensor
-
-    @classmethod
-    def of(cls, bounds: Bounds, width: Tensor) -> SoftBounds:
-        far = torch.full_like(width, math.inf)
-        low = -far if bounds.low is None else bounds.low
-        return cls(low, far if bounds.high is None else bounds.high, width)
-
-    @property
-    def size(self) -> int:
-        return len(self.width)
-
-    def values(self, free: Tensor) -> Tensor:
-        above = (free - self.low) / self.width
-        below = (self.high - free) / self.width
-        rounding = logsigmoid(below.maximum(-below)) - logsigmoid(above.maximum(-above))
-        return free.clamp(self.low, self.high) + self.width * rounding
-
-    def log_jacobian(self, free: Tensor) -> Tensor:
-        """Return the log of the Jacobian's determinant, up to a constant."""
-        above = (free - self.low) / self.width
-        below = (self.high - free) / self.width
-        return (logsigmoid(above) + logsigmoid(below)).sum(1)
-
-    def coordinates(self, values: Tensor) -> Tensor:
-        above = (values - self.low) / self.width
-        below = (self.high - values) / self.width
-        return values + self.width * ((-(-above).expm1()).log() - (-(-below).expm1()).log())
-
-
-class Pooling(NamedTuple):
-    """The partial non-centring of a site whose prior's scale depends on other latent sites.
-
-    Each element is stretched about the prior's location, in proportion to its standard deviation
-    given all other sites. An element that the data say nothing of follows the prior's scale, which
-    removes the funnel, and one that they determine stays where it is (Papaspiliopoulos, Roberts and
-    Sköld, 2007).
-
-    Attributes:
-        data_precision: The precision that the rest of the model gives each element.
-        precision: That plus the prior's at the fit's centre, where nothing is stretched.
-    """
-
-    data_precision: Tensor
-    precision: Tensor
-
-    def apply(self, free: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
-        """Return the site's value under this prior, and the log Jacobian of the stretch."""
-        # A scale that many elements share has been expanded, and is inverted only once.
-        shared = tuple(slice(None) if stride else slice(1) for stride in prior.scale.stride())
-        precision = self.data_precision + prior.scale[shared] ** -2
-        log_stretch = (precision.log() - self.precision.log()) / -2
-        # Where rounding merges the value with the location, the density would never fall off.
-        is_resolved = (precision * (_RESOLUTION * prior.loc).square() < 1).all()
-        log_jacobian = torch.where(is_resolved, log_stretch.sum(), -math.inf)
-        return prior.loc + log_stretch.exp() * (free - prior.loc), log_jacobian
 
 
 class JointDensity:
@@ -126,12 +56,14 @@ class JointDensity:
         centre: The coordinates of a point near the middle of the fit.
         priors: Each site's prior, given the other sites at that point.
         scaled: The sites whose prior has a location, and a scale that depends on latent sites.
-        pooling: The partial non-centring of any of those. It is empty until a sampler fills it in.
+        confinable: A map for each site whose support depends on latent sites.
+        following: The maps that are applied to sites while the model runs. It is empty until a
+            sampler fills it in. Outside a support that is not followed, the density is zero.
     """
 
     def __init__(self, call: ModelCall, q: Fitted) -> None:
         self.q = closed_form(q)
-        self.pooling: dict[str, Pooling] = {}
+        self.following: dict[str, Pooling | Confinement] = {}
         self._call = call
         self._is_single = any(like.dtype != FLOAT for like in q.like.values())
         typical = typical_fit(q)
@@ -142,10 +74,11 @@ class JointDensity:
         self.priors = {name: nodes[name]["fn"] for name in q.sampled}
         self.bijectors = {name: self._bijector(name, typical) for name in q.sampled}
 
-        # A support that depends on latent sites gets no bijector. The density is zero outside it.
         nearby = self._nodes({name: self._nudged(name, value) for name, value in medians.items()})
         self._moving = {name for name in nodes if _has_moved(nodes[name], nearby[name])}
+        self.confinable = {}
         for name in self._moving & self.bijectors.keys():
+            self.confinable[name] = Confinement(_soft_width(self.q, name))
             self.bijectors[name] = Bijector(constraints.real, q.like[name].shape)
         self.scaled = [name for name in q.sampled if _is_rescaled(nodes[name], nearby[name])]
 
@@ -201,8 +134,7 @@ class JointDensity:
         is_bounded = bounds is not None and (bounds.low is not None or bounds.high is not None)
         is_linear = typical.is_unknown(name) and typical.is_linear(name)
         if bounds is not None and is_bounded and is_linear:
-            low, _, high = central_quantiles(typical, name)
-            return SoftBounds.of(bounds, _SOFT_WIDTH * (high - low) / 2)
+            return SoftBounds.of(bounds, _soft_width(typical, name))
         return bijector
 
     def _nudged(self, name: str, value: Tensor) -> Tensor:
@@ -212,11 +144,11 @@ class JointDensity:
         return bijector.values(free + steps * free.abs().clamp(1e-3, 1))[0]
 
     def coordinates(self, values: Mapping[str, Tensor]) -> Tensor:
-        """Return the coordinates of flat values, (count, elements), as if nothing were pooled."""
+        """Return the coordinates of flat values, (count, elements), as if no map followed."""
         return torch.cat([b.coordinates(values[name]) for name, b in self.bijectors.items()], 1)
 
-    def unpooled_values(self, points: Tensor) -> Values:
-        """Invert `coordinates`. It needs no run of the model, but is wrong for pooled sites."""
+    def fixed_values(self, points: Tensor) -> Values:
+        """Invert `coordinates`. It needs no run of the model, but leaves out the maps that follow."""
         return {
             n: bijector.values(points[:, self.parts[n]]) for n, bijector in self.bijectors.items()
         }
@@ -230,15 +162,15 @@ class JointDensity:
             values[name] = self._shaped(name, bijector.values(free))
             if not _is_identity(bijector):
                 log_jacobians.append(bijector.log_jacobian(free).sum())
-        unpooled = {name: values.pop(name) for name in self.pooling}
+        pending = {name: values.pop(name) for name in self.following}
 
-        def pooled(site: dict[str, Any]) -> Tensor:
+        def followed(site: dict[str, Any]) -> Tensor:
             name = site["name"]
-            value, log_jacobian = self.pooling[name].apply(unpooled[name], unwrap(site)[0])
+            value, log_jacobian = self.following[name].apply(pending[name], unwrap(site)[0])
             log_jacobians.append(log_jacobian)
             return value
 
-        return _sample_nodes(self._call.run({**self._fixed, **values}, pooled)), log_jacobians
+        return _sample_nodes(self._call.run({**self._fixed, **values}, followed)), log_jacobians
 
     def __call__(self, point: Tensor, without: tuple[str, ...] = ()) -> Tensor:
         """Return the log density at a point up to a constant, less that of the sites `without`."""
@@ -278,6 +210,11 @@ class JointDensity:
 def central_quantiles(q: Fitted, name: str) -> Tensor:
     """Return a site's quantiles at the normal scores −1, 0 and 1."""
     return q.quantiles(name, ndtr(torch.tensor([-1.0, 0.0, 1.0], dtype=FLOAT)).tolist())
+
+
+def _soft_width(q: Fitted, name: str) -> Tensor:
+    low, _, high = central_quantiles(q, name)
+    return _SOFT_WIDTH * (high - low) / 2
 
 
 def _refuse_point_estimates(q: Fitted) -> None:

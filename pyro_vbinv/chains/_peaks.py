@@ -25,6 +25,7 @@ _NARROW_SHARE = (
 )
 _WIDEST = 300.0  # The widest starts around the fit lie so many of its standard deviations away.
 _NARROWEST = 1e-3  # The narrowest starts from the prior span this share of it.
+_FIXED_SHARE = 0.75  # A scout that starts with fixed global sites has this share of them fixed.
 _SETTLED_GAIN = 0.02  # A scout has arrived once it expects to gain fewer nats than this.
 _SETTLED_RADIUS = 1e-3  # At a kink, it has once its steps are this share of the peak's width.
 _MOST_PEAKS = 24
@@ -76,7 +77,17 @@ class Peaks(NamedTuple):
 def find_peaks(target: Target, scouts: int, steps: int, generator: torch.Generator) -> Peaks:
     """Let so many scouts climb for at most so many steps, and return the highest peaks."""
     starts = _starts(target, scouts, generator)
-    points, heights, covariances = _climb(target, starts, steps)
+    # A scale that is free from the start adapts to the misfit there, and so hides a peak at which
+    # the data are fitted closely. Half of the scouts therefore first climb with most of them fixed.
+    parents = target.whitening.parents
+    is_free = torch.ones(scouts, target.size, dtype=torch.bool)
+    uniform = torch.rand(scouts // 2, len(parents), generator=generator)
+    is_free[: scouts // 2, parents] = uniform > _FIXED_SHARE
+    first_steps = steps // 3 if len(parents) else 0
+    starts, _, _ = _climb(target, starts, first_steps, is_free)
+    points, heights, covariances = _climb(
+        target, starts, steps - first_steps, torch.ones_like(is_free)
+    )
     floor = target.log_density(torch.zeros_like(points[:1])) - _LOW_PEAK - 2 * target.size
     roots, failed = torch.linalg.cholesky_ex(covariances)
     is_usable = (heights > floor) & (failed == 0) & roots.isfinite().all(2).all(1)
@@ -90,17 +101,18 @@ def find_peaks(target: Target, scouts: int, steps: int, generator: torch.Generat
     merged, visits = _distinct(points[chosen], log_masses, roots, log_masses.isfinite(), visits)
     chosen = chosen[merged]
     hills = _hills(target, points[chosen], heights[chosen])
-    tops = hills.unique()
+    tops = list(dict.fromkeys(hills.tolist()))  # The peaks are in the order of their masses.
     hill_visits = torch.zeros_like(visits).index_add(0, hills, visits)[tops]
+    heaviest = [hills.tolist().index(top) for top in tops]
     _LOG.debug("%d scouts found %d peaks on %d hills.", scouts, len(merged), len(tops))
     log_masses = log_masses[merged]
     return Peaks(
-        points[chosen], roots[merged], log_masses, log_masses[tops].softmax(0), hill_visits
+        points[chosen], roots[merged], log_masses, log_masses[heaviest].softmax(0), hill_visits
     )
 
 
 def _hills(target: Target, points: Tensor, heights: Tensor) -> Tensor:
-    """Label each peak by the first one that straight paths without a valley lead to from it."""
+    """Label each peak by the highest one that straight paths without a valley lead up to."""
     labels = torch.arange(len(points))
     if len(points) < 2:
         return labels
@@ -109,8 +121,11 @@ def _hills(target: Target, points: Tensor, heights: Tensor) -> Tensor:
     waypoints = points[first].lerp(points[second], along).flatten(0, 1)
     lowest = target.log_density(waypoints).reshape(len(along), -1).amin(0)
     is_joined = lowest > heights[first].minimum(heights[second]) - _VALLEY_DEPTH
-    for pair in torch.stack([first, second], 1)[is_joined]:
-        labels[labels == labels[pair].max()] = labels[pair].min()
+    joined = torch.eye(len(points), dtype=torch.bool)
+    joined[first, second] = joined[second, first] = is_joined
+    # Each goes to one higher peak alone, so that a point in a valley cannot join two hills.
+    for peak in heights.argsort(descending=True).tolist():
+        labels[peak] = labels[torch.where(joined[peak], heights, -torch.inf).argmax()]
     return labels
 
 
@@ -154,14 +169,20 @@ def _prior_draws(target: Target, count: int) -> Tensor:
         try:
             with seeded():
                 values[name] = prior.sample((count,)).reshape(count, elements).to("cpu", FLOAT)
-        except (NotImplementedError, RuntimeError, ValueError) as error:
+        except Exception as error:  # A distribution can refuse to be sampled in any way.
             _LOG.debug("No scout starts from the prior of '%s': %s", name, error)
     return joint.coordinates(values)
 
 
-def _climb(target: Target, points: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Return where each scout ends, its log density, and its estimate of the inverse Hessian."""
+def _climb(
+    target: Target, points: Tensor, steps: int, is_free: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return where each scout ends, its log density, and its estimate of the inverse Hessian.
+
+    Each scout moves only in those of its coordinates that `is_free` marks.
+    """
     heights, gradients = target.both(points)
+    gradients = gradients * is_free
     inverses = torch.eye(target.size, dtype=FLOAT).repeat(len(points), 1, 1)
     radii = 1 + 0.1 * points.norm(dim=1)
     for _ in range(steps):
@@ -173,6 +194,7 @@ def _climb(target: Target, points: Tensor, steps: int) -> tuple[Tensor, Tensor, 
             break
         moves = (shares[:, None] * newton).nan_to_num(0.0, 0.0, 0.0)
         new_heights, new_gradients = target.both(points + moves)
+        new_gradients = new_gradients * is_free
         has_risen = new_heights > heights
         # A step that fell far says little about the curvature here.
         is_near = new_heights > heights - 10 * shares * gains

@@ -177,8 +177,10 @@ def _tuned_thinning(ensemble: Ensemble) -> int:
         pilot = ensemble.run(_PILOT_DRAWS * 2**retunings)
         times = pilot.divergences.numel() / Mixing.of(pilot.points).ess.clamp(min=1)
         time = float(times.quantile(_SLOW_QUANTILE))
-        if retunings == _MOST_RETUNINGS or not (
-            time > _SLOW_MIXING or ensemble.may_miss_mass(pilot)
+        if (
+            retunings == _MOST_RETUNINGS
+            or not ensemble.is_tunable
+            or not (time > _SLOW_MIXING or ensemble.may_miss_mass(pilot))
         ):
             break
         ensemble.retune(pilot)

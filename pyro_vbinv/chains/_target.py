@@ -21,7 +21,8 @@ from ..posterior import Approximation, Copula, Fitted, Joint, Mixture, typical_f
 from ..solvers import conjugate_gradients, one_thread
 from ..tracing import ModelCall, batched, unwrap
 from ._batched import BatchedDensity, Cost
-from ._joint_density import JointDensity, Pooling, Values, central_quantiles
+from ._joint_density import JointDensity, Values, central_quantiles
+from ._maps import Pooling
 
 _DENSE_SIZE = 800  # Up to this size, one dense matrix is quicker than the solvers' factors.
 _NODES = 128  # So many nodes of an integration stand for all of them.
@@ -200,7 +201,7 @@ class Target:
         self.size = self.joint.size
         noise = fixed_noise(_EXAMPLES, self.size)
         examples = self.joint.centre + _EXAMPLE_SPREAD * self.whitening.root.matvec(noise)
-        self.joint.pooling = dict(self._pooling())
+        self.joint.following = {**dict(self._pooling()), **self.joint.confinable}
         self._density = BatchedDensity(self.joint, examples)
         self._whitened_points = 0
         # A batch is best once its arithmetic is worth about as much as its overhead. Without a
@@ -306,7 +307,7 @@ class Target:
         """Return the flat values of some latent or deterministic sites, as (points, elements)."""
         joint = self.joint
         points = self.whitening(white)
-        values = {n: v for n, v in joint.unpooled_values(points).items() if n not in joint.pooling}
+        values = {n: v for n, v in joint.fixed_values(points).items() if n not in joint.following}
         if rest := tuple(name for name in names if name not in values):
             numbers = self._density.cost.per_point / thresholds.ELEMENT_FLOPS
             at_once = max(2, int(32 * _CHUNK_ENTRIES / numbers)) if self.is_batched else 1

@@ -25,7 +25,6 @@ from .graph import FactorGraph, State
 _LOG = logging.getLogger(__name__)
 _REPLICATES = 32
 _REPLICATED_VALUES = 2**18  # A large site gets fewer replicates, with about so many values in all.
-_FAILURES = (ArithmeticError, RuntimeError, TypeError, ValueError)
 
 
 class Misfit(enum.Enum):
@@ -70,7 +69,7 @@ def misfit(call: ModelCall, graph: FactorGraph, q: State) -> Misfit:
             noisy = [name for name, comparison in compared.items() if comparison.is_noisy]
             if not compared or any(_learns_noise(nodes[n], elsewhere()[n]) for n in noisy):
                 return Misfit.POSSIBLE
-    except _FAILURES as error:
+    except Exception as error:  # A distribution can refuse to be sampled in any way.
         _LOG.debug("The data cannot be replicated: %r", error)
         return Misfit.POSSIBLE
     return Misfit.NONE

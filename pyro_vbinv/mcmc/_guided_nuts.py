@@ -58,7 +58,7 @@ class GuidedNUTS(Kernel):
 
     def _values(self, noise: Tensor) -> Values:
         """Return every site's flat value for this noise."""
-        values = self._density.unpooled_values(self._point(noise)[None])
+        values = self._density.fixed_values(self._point(noise)[None])
         return {name: value[0] for name, value in values.items()}
 
     def _potential(self, params: Values) -> Tensor:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import pyro_vbinv as vb
 from pyro_vbinv.chains._batched import BatchedDensity
-from pyro_vbinv.chains._joint_density import SoftBounds
+from pyro_vbinv.chains._maps import SoftBounds
 from pyro_vbinv.chains._proposals import ConditionalNormal, StudentMixture
 from pyro_vbinv.chains._replay import Recording
 from pyro_vbinv.chains._target import Target
@@ -109,7 +109,7 @@ def test_soft_bounds_have_the_inverse_and_the_jacobian_that_they_state(free, wid
     values = soft.values(points)
     log_slopes = torch.autograd.grad(values.sum(), points)[0].log()[:, 0]
     assert ((values > soft.low) & (values < soft.high)).all()
-    assert (log_slopes - soft.log_jacobian(points)).diff().abs() < 1e-7
+    assert (log_slopes - soft.log_jacobian(points)).abs().max() < 1e-7
     torch.testing.assert_close(soft.coordinates(values), points, atol=1e-7, rtol=1e-7)
 
 
@@ -142,7 +142,7 @@ def test_the_target_is_the_stated_density_times_the_jacobian_of_its_map(dtype):
 
     points = noise(5, 6)
     found, gradients = target.both(points)
-    assert list(target.joint.pooling) == ["effects"] and target.is_batched
+    assert list(target.joint.following) == ["effects"] and target.is_batched
     assert (found - torch.stack([expected(point) for point in points])).std() < 1e-6
     step = 1e-5 * noise(5, 6, seed=1)
     rises = target.log_density(points + step) - target.log_density(points - step)

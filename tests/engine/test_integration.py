@@ -406,7 +406,10 @@ def test_a_failure_at_every_node_is_explained(monkeypatch):
     model, (mean, std) = gamma_regression(50.0)
     with pytest.raises(ValueError, match="integration over 'k' failed: it overflows.*init="):
         h.fit(model, integrate="k")
-    with pytest.warns(vb.FitWarning, match="Mean field took its place.*nodes_failed"):
+    with (
+        pytest.warns(vb.FitWarning, match="Mean field took its place.*nodes_failed"),
+        h.without_check(),
+    ):
         posterior = vb.fit(model, progress=False)
     assert posterior.integrated == []
     assert abs(float(posterior.mean("k")) - mean) < 0.3 * std

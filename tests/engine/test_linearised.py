@@ -147,7 +147,7 @@ def test_a_second_optimum_is_warned_of():
         x = pyro.sample("x", dist.Normal(torch.full((10,), 0.01), 3.0).to_event(1))
         pyro.sample("y", dist.Normal(x.square(), 0.1).to_event(1), obs=torch.ones(10))
 
-    with pytest.warns(vb.FitWarning, match="different optimum of 'x'"):
+    with pytest.warns(vb.FitWarning, match="different optimum of 'x'"), h.without_check():
         posterior = vb.fit(model, progress=False)
     h.assert_near(posterior.mean("x").abs(), torch.ones(10), 0.02)
 

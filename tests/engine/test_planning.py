@@ -14,6 +14,7 @@ from tests.engine.test_diagnostics import caught, groups
 from tests.yardstick import cases
 
 
+@h.without_check()
 def best(model, *args, **options):
     return vb.fit(model, *args, progress=False, **options)
 

@@ -13,6 +13,7 @@ from tests import helpers as h
 FURTHER = "further starts found a better one"
 
 
+@h.without_check()
 def best(model, **options):
     return vb.fit(model, progress=False, **options)
 

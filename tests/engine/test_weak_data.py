@@ -19,6 +19,7 @@ ZEROS = torch.zeros(8, dtype=torch.float64)
 EXPOSURES = (2 * X).exp()
 
 
+@h.without_check()
 def best(model, **options):
     return vb.fit(model, progress=False, **options)
 

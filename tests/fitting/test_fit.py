@@ -54,7 +54,10 @@ def test_local_scales_in_two_layers_stay_with_mean_field_and_say_so():
         beta = pyro.sample("beta", dist.Normal(0.0, outer * inner).to_event(1))
         pyro.sample("y", dist.Normal(X @ beta, 0.5).to_event(1), obs=y)
 
-    with pytest.warns(vb.FitWarning, match="under 'beta' may be several times too narrow"):
+    with (
+        pytest.warns(vb.FitWarning, match="under 'beta' may be several times too narrow"),
+        h.without_check(),
+    ):
         vb.fit(model, *h.regression(), progress=False)
 
 

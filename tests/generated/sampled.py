@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import gammaln
 
 # Raise this after a change to a density or to the method, so that stored references are remade.
-VERSION = 2
+VERSION = 3
 EFFORTS = (1, 3, 9, 27)
 # The limits on the pooled standard error and on half the runs' difference. Both are in standard
 # deviations for a mean, and relative for a standard deviation.
@@ -199,7 +199,25 @@ class Run:
     def __init__(self, problem, rng):
         self.rng = rng
         self.target = Target(problem, rng)
-        self.found = []
+        self.found = self._near_truth()
+
+    def _near_truth(self, count=100, sweeps=50):
+        """A mixture for the peak around the values that made the data, which tempering can miss.
+
+        That happens where a tight prior lets a large noise level explain the data until late.
+        """
+        rng = self.rng
+        truth = self.target.problem.truth
+        centre = self.target.stack({name: np.reshape(x, (1, -1)) for name, x in truth.items()})
+        widths = np.subtract(*np.quantile(self.target.draw(count), [0.75, 0.25], axis=0))
+        points = centre + 1e-5 * widths * rng.standard_normal((count, self.target.size))
+        state = [points, *self.target.evaluate(points)[:2]]
+        if not np.isfinite(state[1] + state[2]).all():
+            return []
+        for _ in range(sweeps):
+            jumps = state[0][rng.permutation(count)] - state[0][rng.permutation(count)]
+            self._accept(state, state[0] + rng.choice([2, 0.7, 0.2], (count, 1)) * jumps, 1.0, 0.0)
+        return [Mixture.fit(state[0], np.full(count, 1 / count), 1, 1, rng)]
 
     def _temper(self, count, sweeps):
         """Returns the last particles, and a mixture for each temperature."""

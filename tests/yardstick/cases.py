@@ -18,7 +18,7 @@ from tests import hierarchies
 from tests.posterior import skewed
 
 vd, models = vb.distributions, vb.models
-best = partial(vb.fit, progress=False)
+best = h.without_check()(partial(vb.fit, progress=False))  # The yardstick measures the engine.
 
 
 def regression(n=40, p=5):

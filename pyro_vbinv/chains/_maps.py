@@ -1,0 +1,105 @@
+"""Maps from unconstrained coordinates to a site's values, which ease a sampler's way.
+
+`SoftBounds` is fixed. The other two depend on the site's prior, and so on the sites before it, and
+are applied while the model runs. See guides/sampling.md.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ..distributions import Bounds
+from ..tracing import ends_of
+
+_RESOLUTION = 1e-12  # A site's spread must be more than this share of its prior's location.
+
+
+@dataclass(frozen=True)
+class SoftBounds:
+    """A map onto an interval that is the identity inside it, and exponential near its ends.
+
+    A log would bend the straight ridges that linear data leave among bounded unknowns. This map
+    bends only within `width` of an end, like a softplus. It has the methods of `Bijector`.
+    """
+
+    low: Tensor
+    high: Tensor
+    width: Tensor
+
+    @classmethod
+    def of(cls, bounds: Bounds, width: Tensor) -> SoftBounds:
+        far = torch.full_like(width, math.inf)
+        low = -far if bounds.low is None else bounds.low
+        return cls(low, far if bounds.high is None else bounds.high, width)
+
+    @property
+    def size(self) -> int:
+        return len(self.width)
+
+    def values(self, free: Tensor) -> Tensor:
+        above = (free - self.low) / self.width
+        below = (self.high - free) / self.width
+        rounding = logsigmoid(below.maximum(-below)) - logsigmoid(above.maximum(-above))
+        return free.clamp(self.low, self.high) + self.width * rounding
+
+    def log_jacobian(self, free: Tensor) -> Tensor:
+        """Return the log of the Jacobian's determinant."""
+        lengths = (self.high - self.low) / self.width
+        above = (free - self.low) / self.width
+        below = (self.high - free) / self.width
+        return (logsigmoid(above) + logsigmoid(below) + (-(-lengths).expm1()).log()).sum(1)
+
+    def coordinates(self, values: Tensor) -> Tensor:
+        above = (values - self.low) / self.width
+        below = (self.high - values) / self.width
+        return values + self.width * ((-(-above).expm1()).log() - (-(-below).expm1()).log())
+
+
+class Pooling(NamedTuple):
+    """The partial non-centring of a site whose prior's scale depends on other latent sites.
+
+    Each element is stretched about the prior's location, in proportion to its standard deviation
+    given all other sites. An element that the data say nothing of follows the prior's scale, which
+    removes the funnel, and one that they determine stays where it is (Papaspiliopoulos, Roberts and
+    Sköld, 2007).
+
+    Attributes:
+        data_precision: The precision that the rest of the model gives each element.
+        precision: That plus the prior's at the fit's centre, where nothing is stretched.
+    """
+
+    data_precision: Tensor
+    precision: Tensor
+
+    def apply(self, free: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
+        """Return the site's value under this prior, and the log Jacobian of the stretch."""
+        # A scale that many elements share has been expanded, and is inverted only once.
+        shared = tuple(slice(None) if stride else slice(1) for stride in prior.scale.stride())
+        precision = self.data_precision + prior.scale[shared] ** -2
+        log_stretch = (precision.log() - self.precision.log()) / -2
+        # Where rounding merges the value with the location, the density would never fall off.
+        is_resolved = (precision * (_RESOLUTION * prior.loc).square() < 1).all()
+        log_jacobian = torch.where(is_resolved, log_stretch.sum(), -math.inf)
+        return prior.loc + log_stretch.exp() * (free - prior.loc), log_jacobian
+
+
+class Confinement(NamedTuple):
+    """The soft bounds of a site whose support depends on other latent sites."""
+
+    width: Tensor
+
+    def apply(self, free: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
+        """Return the site's value under this prior, and the log Jacobian of the map."""
+        ends = [
+            (free.new_zeros(free.shape) + (far if end is None else end)).flatten()
+            for end, far in zip(ends_of(prior.support), (-math.inf, math.inf))
+        ]
+        bounds = SoftBounds(ends[0], ends[1], self.width)
+        row = free.reshape(1, -1)
+        return bounds.values(row).reshape(free.shape), bounds.log_jacobian(row)[0]
