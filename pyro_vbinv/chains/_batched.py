@@ -40,17 +40,48 @@ class Cost(NamedTuple):
         return self.overhead + count * self.per_point
 
 
+class Rounding:
+    """Rounds off the kink of each `abs` in a replayed gradient, and leaves the density as it is.
+
+    Each kink that a leapfrog step crosses adds an error to the energy, so a Laplace prior forces
+    short steps. Leapfrog is reversible and preserves volume under any force, so HMC stays exact.
+
+    Attributes:
+        share: The half-width of the rounding, in standard deviations of each argument.
+        measured_count: While this is not zero, a batch of so many points measures those.
+        spreads: The standard deviations, for each `abs` in turn.
+    """
+
+    def __init__(self) -> None:
+        self.share = 0.0
+        self.measured_count = 0
+        self.spreads: dict[int, Tensor] = {}
+
+    def __call__(self, index: int, argument: Tensor) -> Tensor:
+        if (
+            self.measured_count
+            and self.measured_count in argument.shape
+            and argument.is_floating_point()
+        ):
+            spread = argument.std(argument.shape.index(self.measured_count), keepdim=True)
+            self.spreads[index] = spread.nan_to_num(0.0, 0.0).clamp(min=1e-150)
+        if not self.share or index not in self.spreads:
+            return argument.sgn()
+        return (argument * (1 / (self.share * self.spreads[index]))).clamp_(-1, 1)
+
+
 class _Replays:
     """The programs for one size of batch. Leaving an output out saves the work that it needs."""
 
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: Recording, rounding: Rounding) -> None:
+        self._rounding = rounding
         self._recording = recording
         self._programs: dict[tuple[int, ...], Program] = {}
 
     def __getitem__(self, outputs: tuple[int, ...]) -> Program:
         if outputs not in self._programs:
             results = [self._recording.results[i] for i in outputs]
-            self._programs[outputs] = self._recording.program(results)
+            self._programs[outputs] = self._recording.program(results, self._rounding)
         return self._programs[outputs]
 
 
@@ -69,6 +100,7 @@ class BatchedDensity:
         has_gradient: Whether autograd can differentiate it. Otherwise the gradient is zero.
         cost: That of a gradient.
         batch: How many points are evaluated at a time.
+        rounding: That of the kinks, of which there is none at first.
         flops: What all evaluations so far have been worth.
     """
 
@@ -79,6 +111,7 @@ class BatchedDensity:
         self.is_batched = True
         self.has_gradient = True
         self.flops = 0.0
+        self.rounding = Rounding()
         with seeded():
             recording, count = self._first_recording()
         both = recording.program(recording.results)
@@ -161,7 +194,7 @@ class BatchedDensity:
         """Replay a whole batch. Copies of the first point make up for any that it lacks."""
         if self.batch not in self._by_size:
             examples = self._examples[torch.arange(self.batch) % len(self._examples)]
-            self._by_size[self.batch] = _Replays(Recording(self._together, examples))
+            self._by_size[self.batch] = _Replays(Recording(self._together, examples), self.rounding)
         program = self._by_size[self.batch][outputs]
         self.flops += (program.calls + _SAMPLER_CALLS) * thresholds.CALL_FLOPS + program.arithmetic
         if len(points) == self.batch:

@@ -27,11 +27,15 @@ _ACCEPTANCE = 0.8, 0.93  # The acceptance rate that is aimed for, without and wi
 _JITTER = 0.15, 0.6  # The mean amount by which the log of a chain's step size is lowered, likewise.
 _MANY_DIVERGENCES = 0.02  # At this share of divergences, those take their second values.
 _STEP_GAIN = 1.0  # The log step size moves by this times the error in the acceptance rate.
+_LATE_STEP_GAIN = 0.4  # The few chains of a large model give a noisy rate, so this one takes over.
 _DURATIONS = 1.5, 10.0  # The least and the most time that trajectories cover on average.
 _SHORTEST = 1.2  # No trajectory is planned to cover less.
 _MOST_STEPS = {False: 64, True: 20}  # The most leapfrog steps, by whether chains can jump too.
-_GOOD_MOVE = 0.4  # One minus the lag-one correlation that the slowest coordinate should reach.
+# One minus the lag-one correlation that the slowest coordinate should reach.
+_GOOD_MOVE = 0.4
 _JUMP_CANDIDATES = 2, 16  # A jump chooses among the current point and so many draws.
+_ROUNDING = 0.9  # Kinks are rounded over this multiple of the step size,
+_TRIAL_STEPS = 8  # if a trial of so many steps favours that.
 _WARM_UP = 8, 6, 10  # The transitions of each stage of the warm-up.
 _RETUNING = 6  # After a later refit, the step size adapts for so many transitions.
 _COVERAGE_DRAWS = 4096  # So many weights show whether the proposal covers the target.
@@ -102,6 +106,8 @@ class Ensemble:
         weights = start.sample.tempered(min(target.batch / 2, len(start.sample.points) / 4))
         picks = torch.multinomial(weights, target.batch, True, generator=generator)
         self._move_to(start.sample.points[picks])
+        self._rounds_kinks = False
+        self._gain = _STEP_GAIN
 
     def _move_to(self, points: Tensor) -> None:
         self._points = points
@@ -122,6 +128,8 @@ class Ensemble:
 
     def warm_up(self) -> None:
         """Tune the chains, and refit the proposal to their draws."""
+        if not self._proposal.allows_jumps:
+            self._try_rounding()
         for stage, count in enumerate(_WARM_UP):
             if self._only_jumps:
                 break
@@ -131,6 +139,31 @@ class Ensemble:
             else:
                 self._learn_from(run)
         self.run(_RETUNING, adapt=True)
+
+    def _try_rounding(self) -> None:
+        """Round the kinks over about one step from now on, if a trial shows smaller energy errors.
+
+        It may not, since some formulas for smooth functions have kinks that cancel.
+        """
+        target = self._target
+        if not target.has_kinks(self._proposal.draw(target.batch, self._generator)):
+            return
+        step_size = self.step_size / 2
+        momenta = normal_noise(target.batch, target.size, self._generator)
+        sizes = momenta.new_full((len(momenta), 1), step_size)
+        spreads = []
+        for share in (0.0, _ROUNDING * step_size):
+            target.round_kinks(share)
+            self._move_to(self._points)
+            errors = self._trajectory(momenta, sizes, _TRIAL_STEPS)[-1]
+            spreads.append(float((errors - errors.median()).abs().median()))
+        self._rounds_kinks = spreads[1] < spreads[0]
+        _LOG.debug("The energy errs by %.2g with kinks, and by %.2g without.", *spreads)
+        if self._rounds_kinks:
+            self.step_size = step_size
+        else:
+            target.round_kinks(0.0)
+            self._move_to(self._points)
 
     def retune(self, run: Run) -> None:
         """Learn from a run that mixed poorly. Earlier draws must not be pooled with later ones."""
@@ -163,6 +196,8 @@ class Ensemble:
         """Refit the proposal, and lengthen the trajectories if some coordinate moves slowly."""
         if self._only_jumps:  # The draws are the proposal's own, and hold nothing new.
             return
+        if not self._proposal.allows_jumps:
+            self._gain = _LATE_STEP_GAIN
         points = run.points
         standard = self._proposal.standardised(points.flatten(0, 1)).reshape(points.shape)
         moves = standard.diff(dim=1).abs().mean((0, 1))
@@ -229,10 +264,7 @@ class Ensemble:
         )
         momenta = normal_noise(chains, self._target.size, self._generator)
 
-        before = self._energies(self._points, self._log_densities, momenta)
-        points, log_densities, gradients, momenta = self._leapfrog(momenta, sizes, steps)
-        errors = self._energies(points, log_densities, momenta) - before
-        errors = errors.nan_to_num(math.inf, math.inf, -math.inf)
+        points, log_densities, gradients, errors = self._trajectory(momenta, sizes, steps)
         is_accepted = self._uniform(chains).log() < -errors
         self._points = torch.where(is_accepted[:, None], points, self._points)
         self._gradients = torch.where(is_accepted[:, None], gradients, self._gradients)
@@ -246,10 +278,11 @@ class Ensemble:
     def _energies(self, points: Tensor, log_densities: Tensor, momenta: Tensor) -> Tensor:
         return momenta.square().sum(1) / 2 - log_densities - self._proposal.log_jacobian(points)
 
-    def _leapfrog(
+    def _trajectory(
         self, momenta: Tensor, sizes: Tensor, steps: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return the points, log densities, gradients and momenta at the trajectories' ends."""
+        """Make leapfrog steps, and return the points, log densities, gradients and energy errors."""
+        before = self._energies(self._points, self._log_densities, momenta)
         standard = self._proposal.standardised(self._points)
         _, pull_back = self._proposal.unstandardised(standard)
         momenta = momenta.addcmul(sizes, pull_back(self._gradients), value=0.5)
@@ -260,14 +293,18 @@ class Ensemble:
                 momenta.addcmul_(sizes, pull_back(self._target.gradient(points)))
         log_densities, gradients = self._target.both(points)
         momenta.addcmul_(sizes, pull_back(gradients), value=0.5)
-        return points, log_densities, gradients, momenta
+        errors = self._energies(points, log_densities, momenta) - before
+        return points, log_densities, gradients, errors.nan_to_num(math.inf, math.inf, -math.inf)
 
     def _adapt(self, acceptance: float, has_diverged: Tensor) -> None:
         """Move the step size towards the acceptance rate, which is higher amid divergences."""
         alarm = min(float(has_diverged.double().mean()) / _MANY_DIVERGENCES, 2.0)
         self._caution = min(self._caution + (alarm - self._caution / 2) / 8, 1.0)
         error = acceptance - _between(_ACCEPTANCE, self._caution)
-        self.step_size *= math.exp(_STEP_GAIN * error)
+        self.step_size *= math.exp(self._gain * error)
+        if self._rounds_kinks:
+            self._target.round_kinks(_ROUNDING * self.step_size)
+            self._move_to(self._points)
         # Poles in the density leave HMC with steps too short to be worth their cost.
         is_futile = self.step_size < _FUTILE_STEP and self._efficiency > _JUMP_EFFICIENCY
         self._only_jumps |= is_futile and self._proposal.allows_jumps

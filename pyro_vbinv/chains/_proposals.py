@@ -32,6 +32,7 @@ _SPLIT_DISTANCE = 0.7  # The halves of a component lie so many standard deviatio
 _SCORE_LIMIT = 6.0  # A gradient counts as no more than this multiple of the typical one.
 _LARGEST_SHIFT = 2.0  # One refit moves a location by at most so many standard deviations.
 _PARENT_STIFFNESS = 2.5  # A parent is scaled by at most so many of its conditional stds.
+_NOISE_MARGIN = 3.0  # A slope's variance is taken to be so many times that for independent draws.
 _REGRESSION_RIDGE = 0.02  # It keeps the slopes small along features that hardly vary.
 
 
@@ -307,7 +308,10 @@ class ConditionalNormal(Proposal):
         standard = matched.standardised(points)
         scores = matched.unstandardised(standard)[1](gradients)[:, self.parents]
         std, mean = torch.std_mean(standard[:, self.parents], 0)
-        widening = std.minimum(_PARENT_STIFFNESS / scores.std(0)).nan_to_num(1.0).clamp(min=0.1)
+        # A parent that must drag other coordinates along is given less mass of its own.
+        couplings = (std * scores.std(0)).clamp(min=1)
+        widening = (std * couplings).minimum(_PARENT_STIFFNESS / scores.std(0))
+        widening = widening.nan_to_num(1.0).clamp(min=0.1)
         locations = matched.locations.clone()
         log_scales = matched.log_scales.clone()
         locations[0, self.parents] += mean * self._parent_scales
@@ -352,7 +356,7 @@ class ConditionalNormal(Proposal):
         gram += _REGRESSION_RIDGE * len(design) * torch.eye(len(gram), dtype=FLOAT)
         inverse = torch.linalg.inv(gram)
         slopes = inverse @ (design.T @ responses)
-        noise = inverse.diagonal()[:, None] * (responses - design @ slopes).var(0)
+        noise = _NOISE_MARGIN * inverse.diagonal()[:, None] * (responses - design @ slopes).var(0)
         common = slopes.mean(1, keepdim=True)
         signal = ((slopes - common).square() - noise).mean(1, keepdim=True).clamp(min=0)
         slopes = common + (slopes - common) * signal / (signal + noise).clamp(min=1e-300)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +19,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from .. import _thresholds as thresholds
 from ..operators import listening
 
+# It takes the number of a call among those like it, and the tensor whose sign that call asks for.
+Sign = Callable[[int, Tensor], Tensor]
+
 _ATEN = torch.ops.aten
+_SIGN = _ATEN.sgn.default._op
 _NEUTRAL = {_ATEN.add: 0, _ATEN.sub: 0, _ATEN.mul: 1, _ATEN.div: 1, _ATEN.pow: 1}
 _METHODS = {_ATEN.view: Tensor.view, _ATEN.expand: Tensor.expand, _ATEN.permute: Tensor.permute}
 _PRODUCTS = {_ATEN.mm, _ATEN.bmm, _ATEN.mv, _ATEN.addmm, _ATEN.linalg_solve_triangular}
@@ -29,14 +34,18 @@ class _Step(NamedTuple):
     """One line of a recording.
 
     Attributes:
-        call: The Python source of the call.
+        function: What it calls.
+        arguments: The Python source of the arguments.
+        target: That of what the result is assigned to.
         reads: The variables that it reads.
         writes: The variables that take its results.
         has_effect: Whether it writes into an argument or checks one, and so is always needed.
         flops: What its arithmetic is worth.
     """
 
-    call: str
+    function: Callable[..., Any]
+    arguments: str
+    target: str
     reads: tuple[str, ...]
     writes: tuple[str, ...]
     has_effect: bool
@@ -182,29 +191,50 @@ class Recording(TorchDispatchMode):
         reads = tuple(self._reads([*args, *kwargs.values()]))
         arguments = [self._source(argument) for argument in args]
         arguments += [f"{key}={self._source(value)}" for key, value in kwargs.items()]
-        call = f"{self._source(function)}({', '.join(arguments)})"
-        if not isinstance(result, list | tuple):
-            call = f"{call},"
-            result = [result]
-        writes = tuple(self._name(value) for value in result)
-        self._steps.append(_Step(call, reads, writes, has_effect, flops))
+        if isinstance(result, list | tuple):
+            writes = tuple(map(self._name, result))
+            target = f"[{', '.join(writes)}]"
+        else:
+            target = self._name(result)
+            writes = (target,)
+        step = _Step(function, ", ".join(arguments), target, reads, writes, has_effect, flops)
+        self._steps.append(step)
 
-    def program(self, outputs: Sequence[Tensor]) -> Program:
-        """Compile the steps that lead to these of the `results`."""
+    def _steps_for(self, outputs: Sequence[Tensor]) -> list[int]:
+        """Return the indices of the steps that lead to these results, the last one first."""
         needed = set(self._reads(outputs))
-        lines = [f"return {', '.join(map(self._source, outputs))},"]
-        kept = []
-        for step in reversed(self._steps):
+        indices = []
+        for index, step in reversed(list(enumerate(self._steps))):
             if step.has_effect or not needed.isdisjoint(step.writes):
-                # Going backwards, a variable is first met at its last use, and is freed after it.
-                if last_used := sorted(set(step.reads) - needed):
-                    lines.append(f"del {', '.join(last_used)}")
-                lines.append(f"{', '.join(step.writes)}, = {step.call}")
                 needed.update(step.reads)
-                kept.append(step)
+                indices.append(index)
+        return indices
+
+    def program(self, outputs: Sequence[Tensor], sign: Sign | None = None) -> Program:
+        """Compile the steps that lead to these of the `results`.
+
+        `sign` takes the place of the derivative of `abs`, wherever the first result is unaffected.
+        """
+        exact = set(self._steps_for(self.results[:1]))
+        signs = [
+            i for i, step in enumerate(self._steps) if step.function is _SIGN and i not in exact
+        ]
+        used = set(self._reads(outputs))
+        lines = [f"return {', '.join(map(self._source, outputs))},"]
+        indices = self._steps_for(outputs)
+        for index in indices:
+            step = self._steps[index]
+            function = step.function
+            if sign is not None and index in signs:
+                function = partial(sign, signs.index(index))
+            # Going backwards, a variable is first met at its last use, and is freed after it.
+            if last_used := sorted(set(step.reads) - used):
+                lines.append(f"del {', '.join(last_used)}")
+            lines.append(f"{step.target} = {self._source(function)}({step.arguments})")
+            used.update(step.reads)
         scope = dict(self._constants)
         exec("def run(x):\n    " + "\n    ".join(reversed(lines)), scope)
-        return Program(scope["run"], len(kept), sum(step.flops for step in kept))
+        return Program(scope["run"], len(indices), sum(self._steps[i].flops for i in indices))
 
 
 def _quickest_form(func: Any, args: Sequence[Any], result: Any) -> tuple[Any, Sequence[Any]]:

@@ -23,11 +23,13 @@ from ._target import Target
 _FEWEST_CHAINS = 4
 _FEWEST_DRAWS = 4  # The split R-hat needs two draws in each half of a chain.
 _DRAWS_PER_CHAIN = 50  # There are no more chains than leave each so many draws, for R-hat's sake.
-_PILOT_DRAWS = 16  # A pilot run of this length measures how fast the chains mix.
-_SLOW_MIXING = 4.0  # They are tuned again if an effective draw takes so many transitions,
+_PILOT_DRAWS = 16  # A pilot run of this length measures how fast the chains mix,
+_PILOT_TOTAL = 400  # or a longer one that has so many draws in all.
+_SLOW_MIXING = 8.0  # They are tuned again if an effective draw takes so many transitions,
 _MOST_RETUNINGS = 2  # at most so many times.
 _MOST_THINNING = 16
-_SLOW_QUANTILE = 0.98  # The pilot is short, so its very slowest coordinate is mostly noise.
+_ALLOWED_TIME = 1.8  # Thinning aims to leave the slowest coordinates this autocorrelation time.
+_SLOW_QUANTILE = 0.95  # The pilot is short, so its very slowest coordinate is mostly noise.
 _LEAST_ESS_SHARE = 0.1  # Draws are doubted if their effective number is below this share of them,
 _LEAST_ESS = 100  # and below this.
 
@@ -151,10 +153,8 @@ def draw_samples(
         only_jumps = prefers_jumps(target, found, thresholds.CHECK_FLOPS["thorough"])
         ensemble = Ensemble(target, found, generator, tick, only_jumps)
         ensemble.warm_up()
-        thinning = _tuned_thinning(ensemble)
         chains = _chain_count(num_samples, target.batch)
-        ensemble.keep(chains)
-        run = ensemble.run(max(math.ceil(num_samples / chains), _FEWEST_DRAWS), thinning)
+        run, thinning = _run(ensemble, chains, max(math.ceil(num_samples / chains), _FEWEST_DRAWS))
         way = "as one batch" if target.is_batched else "in a loop, as the model cannot be batched"
         remark = (
             f"The chains ran {way}. Each draw took {thinning} transition(s), with steps of up to "
@@ -171,20 +171,25 @@ def draw_samples(
     return samples, found.covers_peaks
 
 
-def _tuned_thinning(ensemble: Ensemble) -> int:
-    """Tune the chains while they mix slowly, and return how many transitions make a draw."""
+def _run(ensemble: Ensemble, chains: int, length: int) -> tuple[Run, int]:
+    """Return the draws of so many chains, and the number of transitions that make a draw.
+
+    A pilot run shows how fast the chains mix. They are tuned further while that is slow, and if
+    they need no thinning, the pilot's draws are kept.
+    """
+    ensemble.keep(chains)
     for retunings in range(_MOST_RETUNINGS + 1):
-        pilot = ensemble.run(_PILOT_DRAWS * 2**retunings)
+        pilot = ensemble.run(max(_PILOT_DRAWS, _PILOT_TOTAL // chains) * 2**retunings)
         times = pilot.divergences.numel() / Mixing.of(pilot.points).ess.clamp(min=1)
         time = float(times.quantile(_SLOW_QUANTILE))
-        if (
-            retunings == _MOST_RETUNINGS
-            or not ensemble.is_tunable
-            or not (time > _SLOW_MIXING or ensemble.may_miss_mass(pilot))
-        ):
+        needs_tuning = time > _SLOW_MIXING or ensemble.may_miss_mass(pilot)
+        if retunings == _MOST_RETUNINGS or not (needs_tuning and ensemble.is_tunable):
             break
         ensemble.retune(pilot)
-    return min(max(round(time), 1), _MOST_THINNING)
+    thinning = min(max(round(time / _ALLOWED_TIME), 1), _MOST_THINNING)
+    if thinning > 1 or length <= pilot.points.shape[1]:
+        return ensemble.run(length, thinning), thinning
+    return pilot.followed_by(ensemble.run(length - pilot.points.shape[1])), thinning
 
 
 def _chain_count(num_samples: int, batch: int) -> int:

@@ -40,30 +40,35 @@ _CHUNK_ENTRIES = 2**20  # The sites' values are computed in chunks of about so m
 class _Factor(NamedTuple):
     """A square root of the covariance of some coordinates, with its transpose and its flops."""
 
-    coordinates: Tensor
+    coordinates: Tensor | slice
     times: Callable[[Tensor], Tensor]
     transposed: Callable[[Tensor], Tensor]
     flops: float
 
 
-class _BlockDiagonal(LinearOperator):
-    """The square root of a covariance under which groups of coordinates are independent."""
+class _Root(LinearOperator):
+    """A square root of a covariance, as a factor for each group of coordinates and a shear.
 
-    def __init__(self, size: int, factors: Sequence[_Factor]) -> None:
-        super().__init__((size,), (size,))
+    The shear adds `slopes`, of the shape (held, size), times the white coordinates that are `held`.
+    """
+
+    def __init__(self, factors: Sequence[_Factor], held: Tensor, slopes: Tensor) -> None:
+        super().__init__(slopes.shape[1:], slopes.shape[1:])
         self.factors = factors
+        self.held = held
+        self.slopes = slopes
 
     def matvec(self, x: Tensor) -> Tensor:
-        result = torch.empty_like(x)
+        result = x[:, self.held] @ self.slopes
         for factor in self.factors:
-            result[:, factor.coordinates] = factor.times(x[:, factor.coordinates])
+            result[:, factor.coordinates] += factor.times(x[:, factor.coordinates])
         return result
 
     def rmatvec(self, y: Tensor) -> Tensor:
         result = torch.empty_like(y)
         for factor in self.factors:
             result[:, factor.coordinates] = factor.transposed(y[:, factor.coordinates])
-        return result
+        return result.index_add_(1, self.held, y @ self.slopes.T)
 
 
 class Whitening:
@@ -91,8 +96,11 @@ class Whitening:
 
         factors = [self._by_quantiles(typical, name) for name in others]
         factors += [self._by_covariance(typical, joint) for joint in typical.joints]
-        factors += [self._by_nodes()] if integrated else []
-        self.root: LinearOperator = _BlockDiagonal(density.size, factors)
+        slopes = torch.zeros(len(self.held), density.size, dtype=FLOAT)
+        if integrated:
+            factor, slopes = self._by_nodes()
+            factors.append(factor)
+        self.root: LinearOperator = _Root(factors, self.held, slopes)
         self.flops = sum(factor.flops for factor in factors)
         if density.size <= _DENSE_SIZE:
             self.root = Matrix(self.root.matvec(torch.eye(density.size, dtype=FLOAT)).T.numpy())
@@ -152,15 +160,26 @@ class Whitening:
                 slopes[entries] = self._spread(q, name) / joint.variance[entries].sqrt()
         root = joint.covariance.root
         flops = thresholds.FACTOR_FLOPS * len(index) ** 1.5
-        return _Factor(index, lambda z: slopes * root(z), lambda g: root(slopes * g, True), flops)
+        where = _as_slice(index)
+        return _Factor(where, lambda z: slopes * root(z), lambda g: root(slopes * g, True), flops)
 
-    def _by_nodes(self) -> _Factor:
+    def _by_nodes(self) -> tuple[_Factor, Tensor]:
+        """Return the factor of the integrated sites, and how the blocks' means move with them."""
         values = self.nodes[:, self.held]
         covariance = values.T.cov().reshape(len(self.held), -1)
         variances = covariance.diagonal()
         ridge = torch.where(variances > 0, _RIDGE * variances, 1.0)
         root = torch.linalg.cholesky(covariance + ridge.diag())
-        return _Factor(self.held, lambda z: z @ root.T, lambda g: g @ root, 2.0 * root.numel())
+        factor = _Factor(self.held, lambda z: z @ root.T, lambda g: g @ root, 2.0 * root.numel())
+
+        deviations = self.nodes - self.nodes.mean(0)
+        white = torch.linalg.solve_triangular(root, deviations[:, self.held].T, upper=False)
+        slopes = white @ deviations / len(deviations)
+        # Pooling moves its sites' means already, and a mixture learns all of this by itself.
+        slopes[:, torch.cat([self.held, self._index(self._density.scaled)])] = 0
+        if self._density.size <= thresholds.MIXTURE_DIMENSIONS:
+            slopes.zero_()
+        return factor, slopes
 
     def __call__(self, white: Tensor) -> Tensor:
         return self.centre + self.root.matvec(white)
@@ -182,6 +201,12 @@ class Whitening:
         normal = self.root.gram_operator().matvec
         right = self.root.rmatvec(deviations)
         return conjugate_gradients(normal, lambda r: r, right, _INVERSE_TOLERANCE).x
+
+
+def _as_slice(index: Tensor) -> Tensor | slice:
+    """Return consecutive indices as a slice, which copies nothing."""
+    is_run = len(index) > 0 and bool((index.diff() == 1).all())
+    return slice(int(index[0]), int(index[-1]) + 1) if is_run else index
 
 
 class Target:
@@ -302,6 +327,20 @@ class Target:
         """Return the log density and its gradient."""
         log_densities, gradients = self._density.both(self._coloured(white))
         return log_densities, self._pulled_back(gradients)
+
+    def has_kinks(self, white: Tensor) -> bool:
+        """Measure the arguments of each `abs` over a batch of draws, and say whether there are any."""
+        rounding = self._density.rounding
+        rounding.measured_count = self.batch
+        try:
+            self.gradient(white[: self.batch])
+        finally:
+            rounding.measured_count = 0
+        return bool(rounding.spreads)
+
+    def round_kinks(self, share: float) -> None:
+        """Round the gradient at each kink, over this share of its argument's standard deviation."""
+        self._density.rounding.share = share
 
     def values(self, white: Tensor, names: Sequence[str]) -> Values:
         """Return the flat values of some latent or deterministic sites, as (points, elements)."""

@@ -101,6 +101,19 @@ def test_a_replay_does_constant_work_once_and_drops_what_no_output_needs():
     assert [recording.program([result]).calls for result in recording.results] == [1, 2]
 
 
+def test_rounded_kinks_change_the_gradient_near_them_and_never_the_density():
+    density = BatchedDensity(lambda x: -x.abs().sum() + x.sgn().sum(), noise(3, 4))
+    density.batch = 50
+    points = noise(50, 4, seed=1)
+    values, gradients = density.both(points)
+    density.rounding.measured_count = 50
+    density.gradient(points)
+    density.rounding.share = 0.5
+    assert density.log_density(points).equal(values) and gradients.equal(-points.sgn())
+    assert density.both(points)[0].equal(values)
+    torch.testing.assert_close(density.gradient(points), -(2 * points / points.std(0)).clamp(-1, 1))
+
+
 @given(st.floats(-30, 30), st.floats(0.01, 5), st.sampled_from([(0, None), (None, 2), (-1, 2)]))
 def test_soft_bounds_have_the_inverse_and_the_jacobian_that_they_state(free, width, ends):
     bounds = vb.distributions.Bounds(*(e if e is None else torch.tensor([1.0 * e]) for e in ends))

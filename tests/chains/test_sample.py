@@ -86,6 +86,23 @@ def test_many_unknowns_at_their_bounds():
     assert_moments(sample(model).get_samples()["x"], *torch.tensor(moments).T, spread=0.15)
 
 
+def test_many_kinks_are_rounded_and_the_draws_stay_exact(caplog):
+    y = torch.linspace(-2, 2, 100)
+
+    def model():
+        x = pyro.sample("x", dist.Laplace(0.0, 0.5).expand([100]).to_event(1))
+        pyro.sample("y", dist.Normal(x, 1.0).to_event(1), obs=y)
+
+    with caplog.at_level("DEBUG", "pyro_vbinv.chains"):
+        x = sample(model, num_samples=4000).get_samples()["x"]
+    (trial,) = (record.args for record in caplog.records if "kinks" in record.msg)
+    assert trial[1] < trial[0]
+    grid = torch.linspace(-6, 6, 4001)
+    weights = (-2 * grid.abs() - (y[:, None] - grid) ** 2 / 2).softmax(1)
+    for f in (torch.abs, lambda v: (-100 * v.square()).exp()):
+        assert f(x).mean() == pytest.approx(float((weights @ f(grid)).mean()), rel=0.015)
+
+
 def test_peaks_get_their_own_shares():
     def model():
         x = pyro.sample("x", dist.Normal(0.5, 2.0))
