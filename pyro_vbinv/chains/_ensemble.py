@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _thresholds as thresholds
 from ..operators import FLOAT
 from ._importance import Survey, Weighted
 from ._proposals import normal_noise
@@ -170,13 +169,13 @@ class Ensemble:
         self._learn_from(run)
         self.run(_RETUNING, adapt=True)
 
-    def may_miss_mass(self, run: Run) -> bool:
+    def may_miss_mass(self, run: Run, allowed_share: float) -> bool:
         """Say whether the run's divergences point to a narrow region that the chains do not enter.
 
         Trajectories also diverge at a mere cliff, as under separated binary data. That is taken to
         be the cause if the proposal covers the target well, since jumps need no trajectory.
         """
-        if run.divergent_share <= thresholds.DIVERGENT_SHARE:
+        if run.divergent_share <= allowed_share:
             return False
         if not self._proposal.allows_jumps:
             return True
@@ -281,7 +280,7 @@ class Ensemble:
     def _trajectory(
         self, momenta: Tensor, sizes: Tensor, steps: int
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Make leapfrog steps, and return the points, log densities, gradients and energy errors."""
+        """Return the points, log densities, gradients and energy errors after leapfrog steps."""
         before = self._energies(self._points, self._log_densities, momenta)
         standard = self._proposal.standardised(self._points)
         _, pull_back = self._proposal.unstandardised(standard)

@@ -148,7 +148,7 @@ class JointDensity:
         return torch.cat([b.coordinates(values[name]) for name, b in self.bijectors.items()], 1)
 
     def fixed_values(self, points: Tensor) -> Values:
-        """Invert `coordinates`. It needs no run of the model, but leaves out the maps that follow."""
+        """Invert `coordinates`. That runs no model, and so leaves out the maps that follow."""
         return {
             n: bijector.values(points[:, self.parts[n]]) for n, bijector in self.bijectors.items()
         }

@@ -161,10 +161,10 @@ def draw_samples(
             f"{ensemble.step_size:.2g} over a time of {ensemble.duration:.2g}."
         )
         samples = _collected(target, q, run, num_samples, remark)
-        if ensemble.may_miss_mass(run):
+        if ensemble.may_miss_mass(run, thresholds.DIVERGENT_SHARE_OF_DRAWS):
             message = (
-                f"{run.divergent_share:.0%} of the trajectories diverged, so the chains may miss a "
-                "narrow part of the posterior. Use tighter priors."
+                f"{run.divergent_share:.1%} of the trajectories diverged, so the chains may miss a "
+                "narrow part of the posterior. Use tighter priors, or non-centre the effects."
             )
             samples.diagnostics += (diagnostic("divergences", (), message),)
     samples.diagnostics += found.missed_peaks
@@ -182,7 +182,9 @@ def _run(ensemble: Ensemble, chains: int, length: int) -> tuple[Run, int]:
         pilot = ensemble.run(max(_PILOT_DRAWS, _PILOT_TOTAL // chains) * 2**retunings)
         times = pilot.divergences.numel() / Mixing.of(pilot.points).ess.clamp(min=1)
         time = float(times.quantile(_SLOW_QUANTILE))
-        needs_tuning = time > _SLOW_MIXING or ensemble.may_miss_mass(pilot)
+        needs_tuning = time > _SLOW_MIXING or ensemble.may_miss_mass(
+            pilot, thresholds.DIVERGENT_SHARE_OF_DRAWS
+        )
         if retunings == _MOST_RETUNINGS or not (needs_tuning and ensemble.is_tunable):
             break
         ensemble.retune(pilot)

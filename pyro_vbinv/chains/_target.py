@@ -329,7 +329,7 @@ class Target:
         return log_densities, self._pulled_back(gradients)
 
     def has_kinks(self, white: Tensor) -> bool:
-        """Measure the arguments of each `abs` over a batch of draws, and say whether there are any."""
+        """Measure the argument of each `abs` over some draws, and say whether there is any."""
         rounding = self._density.rounding
         rounding.measured_count = self.batch
         try:

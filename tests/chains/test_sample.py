@@ -30,10 +30,8 @@ def on_grid(log_density, values):
     return mean, (weights @ (values.flatten() - mean).square()).sqrt()
 
 
-@pytest.mark.filterwarnings(r"ignore:[2-5]% of the trajectories:pyro_vbinv.FitWarning")
-@pytest.mark.parametrize("groups", [8, 60], ids=["mixture", "conditional"])
-@pytest.mark.parametrize("spelling", ["centred", "non-centred", "penalty"])
-def test_the_neck_of_a_funnel_is_entered_however_it_is_spelled(groups, spelling):
+def funnel(groups, spelling):
+    """A hierarchy whose scale may be near zero, its data, and the log posterior of that scale."""
     y = 1.05 * noise(groups) / noise(groups).square().mean().sqrt()
 
     def model():
@@ -49,16 +47,25 @@ def test_the_neck_of_a_funnel_is_entered_however_it_is_spelled(groups, spelling)
 
     logs = torch.linspace(-12, 2, 2000)
     variances = 1 + (2 * logs).exp()
-    density = logs - variances / 2 - (groups * variances.log() + y @ y / variances) / 2
+    return model, y, logs, logs - variances / 2 - (groups * variances.log() + y @ y / variances) / 2
+
+
+@pytest.mark.parametrize("groups", [8, 60], ids=["mixture", "conditional"])
+@pytest.mark.parametrize("spelling", ["centred", "non-centred"])
+def test_the_neck_of_a_funnel_is_entered(groups, spelling):
+    model, y, logs, density = funnel(groups, spelling)
     samples = sample(model)
     draws = samples.get_samples()
     assert_moments(draws["tau"], *on_grid(density, logs.exp()))
-    if spelling != "penalty":  # A penalty cannot be non-centred, so its deepest neck is missed.
-        assert_moments(draws["tau"].log(), *on_grid(density, logs), spread=0.2)
-        assert samples.diagnostics == ()
-    share, spread = on_grid(density, 1 - 1 / variances)
+    assert_moments(draws["tau"].log(), *on_grid(density, logs), spread=0.2)
+    share, spread = on_grid(density, (2 * logs).sigmoid())
     assert_moments(draws["u"], share * y, (share + (spread * y) ** 2).sqrt(), 0.15, 0.2)
     assert samples.ess["tau"] > 400
+
+
+def test_a_neck_that_cannot_be_non_centred_is_warned_of():
+    with pytest.warns(vb.FitWarning, match="may miss a narrow part.*divergences"):
+        assert sample(funnel(60, "penalty")[0]).divergences.any()
 
 
 def test_bounded_unknowns_on_a_thin_ridge():

@@ -1,5 +1,7 @@
 """Weak data under link functions: when `vb.fit` propagates them, and how shared rows are merged."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -189,8 +191,9 @@ def test_the_variational_fit_stands_if_propagation_does_not_settle(has_scale, mo
         raise FloatingPointError("it breaks down")
 
     monkeypatch.setattr(_propagation.Propagation, "_damped_step", break_down)
-    posterior = best(model)
-    assert posterior.converged and not posterior.diagnostics
+    with pytest.warns(vb.FitWarning, match="weak_data") if has_scale else nullcontext():
+        posterior = best(model)
+    assert posterior.converged and len(posterior.diagnostics) == has_scale
     assert not is_propagated(posterior)
     assert posterior.integrated == ["sd"] * has_scale
     assert "Fallbacks: expectation propagation did not settle" in posterior.summary()

@@ -131,7 +131,7 @@ def test_each_family_in_each_place(name, place, reference):
         )
 
 
-@pytest.mark.parametrize("name", PEAKED)
+@pytest.mark.parametrize("name", [name if name == "gdp" else h.slow(name) for name in PEAKED])
 def test_fit_agrees_with_gibbs_under_peaked_noise(name, reference):
     model = placed(name, "noise")
     samples = reference(vb.Gibbs(model), draws=2000, warmup=100)

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -215,7 +216,13 @@ def test_a_minor_peak_is_counted():
     "peak, doubt", [((0.5, 40, 1e-4), "missed peak"), ((1e-3, 60, 5), "far tail")]
 )
 def test_the_reference_says_what_it_cannot_resolve(peak, doubt):
-    assert reference(TwoPeaks(*peak), efforts=(1, 3)).doubt == doubt
+    with mock.patch("tests.generated.sampled.Run._near_truth", return_value=[]):
+        assert reference(TwoPeaks(*peak), efforts=(1, 3)).doubt == doubt
+
+
+def test_a_narrow_peak_at_the_truth_is_counted():
+    found = reference(TwoPeaks(0.5, 40, 1e-4))
+    assert_agrees(found, {"x": np.full(3, 20.0)}, {"x": np.full(3, 400.5**0.5)})
 
 
 def test_a_stored_reference_is_used_until_its_data_change(tmp_path):
