@@ -43,6 +43,7 @@ _MOST_RETUNINGS = 3  # at most so many times.
 _HOPELESS_R_HAT = 1.6  # Chains that are left with this R-hat after their retuning are given up.
 _MOST_ENTRIES = 2**21  # Chains that hold more numbers than this are thinned.
 _MOST_DRAWS = 256  # So are chains that are longer than this.
+_RARE_TAIL_DRAWS = 30_000  # Chains need so many draws to show a tail that the weights hint at.
 _TOO_LARGE = "the model is too large for this effort; vb.sample runs chains of any size"
 
 
@@ -162,6 +163,7 @@ class _Check:
         self._precision = thresholds.PRECISE_ERROR[effort]
         self._has_exact_nodes = standing is Standing.EXACT_NODES
         self._is_doubted = standing is Standing.DOUBTED
+        self._least_draws = 0
         self._tick = tick
         self._generator = torch.Generator().manual_seed(0)
 
@@ -190,6 +192,8 @@ class _Check:
             return _confirmed("Importance sampling confirms", weighted)
         if weighted is not None and weighted.differing(0.5):
             self._is_doubted = True
+        if weighted is not None and weighted.hint_at_rare_tail:
+            self._least_draws = _RARE_TAIL_DRAWS
         left = self._left(found.proposal.allows_jumps or self._is_doubted)
         only_jumps = prefers_jumps(self._target, found, left)
         if not only_jumps and least_flops(self._target) > left:
@@ -284,6 +288,9 @@ class _Check:
             excess = (float(reading.mixing.r_hat.max()) - 1) / (thresholds.MIXED_R_HAT - 1)
             is_stuck = bool(reading.mixing.r_hat.max() > thresholds.STUCK_R_HAT)
             return 1.2 * excess, is_stuck or self._is_doubted or bool(gaps.differing())
+        draws = reading.run.divergences.numel()
+        if draws < self._least_draws:
+            return self._least_draws / draws, self._is_doubted
         if gaps.are_small:
             return 1.0, False
         if gaps.error <= self._precision:

@@ -17,7 +17,7 @@ from ._statistics import Moments
 
 _SURE = 1.5  # A gap is surely small if it stays so with this many standard errors added.
 _SIGNIFICANT = 3.0  # It is surely large if it stays so with this many taken off.
-_BEYOND = 1.25  # Draws reach beyond a fit if they lie so many of its stds from its mean on average.
+_BEYOND = 1.15  # Draws reach beyond a fit if they lie so many of its stds from its mean on average.
 # A heavy-tailed element is clipped at the fit's quantiles of the outer two of these normal scores.
 _SCORES = torch.linspace(-2.5, 2.5, 41, dtype=FLOAT)
 
@@ -49,6 +49,14 @@ class Gaps(NamedTuple):
     def are_small(self) -> bool:
         """Whether every gap is surely too small to matter."""
         return bool((self.sizes + _SURE * self.errors <= _limits()).all())
+
+    @property
+    def hint_at_rare_tail(self) -> bool:
+        """Whether some standard deviation is well above the fit's, but owes that to few draws.
+
+        Importance sampling visits a rare tail more often than chains do, and so notices it sooner.
+        """
+        return bool((self.is_beyond & (self.std_errors > thresholds.USABLE_ERROR)).any())
 
     def differing(self, times: float = 1.0) -> list[str]:
         """List the sites with a gap that is surely over so many times what could be confirmed."""

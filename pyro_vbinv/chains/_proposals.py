@@ -30,9 +30,10 @@ _EVEN_SHARE = 0.1  # This share of a mixture's draws is spread evenly, so rare p
 _NEGLIGIBLE_WEIGHT = 1e-7  # A lighter component is dropped.
 _SPLIT_DISTANCE = 0.7  # The halves of a component lie so many standard deviations from its mean.
 _SCORE_LIMIT = 6.0  # A gradient counts as no more than this multiple of the typical one.
-_LARGEST_SHIFT = 2.0  # One refit moves a location by at most so many standard deviations.
+_LARGEST_SHIFT = 4.0  # One refit moves a location by at most so many standard deviations.
 _PARENT_STIFFNESS = 2.5  # A parent is scaled by at most so many of its conditional stds.
 _NOISE_MARGIN = 3.0  # A slope's variance is taken to be so many times that for independent draws.
+_LOCATION_RIDGE = 1e-4  # It tells apart a location's terms where its scale hardly varies.
 _REGRESSION_RIDGE = 0.02  # It keeps the slopes small along features that hardly vary.
 
 
@@ -242,17 +243,20 @@ class ConditionalNormal(Proposal):
         parents: The indices of those coordinates.
         locations: The coefficients of the locations, as (features, size). The first is a constant.
         log_scales: The same for the log scales. The parents themselves have only the constants.
+        pulls: Each location also has this multiple of its variance. That is how fixed data pull on
+            an effect under a prior of varying scale, and keeps it centred in a funnel's neck.
     """
 
     parents: Tensor
     locations: Tensor
     log_scales: Tensor
+    pulls: Tensor
     allows_jumps = False
 
     @classmethod
     def standard(cls, size: int, parents: Tensor) -> ConditionalNormal:
         zeros = torch.zeros(1 + 2 * len(parents), size, dtype=FLOAT)
-        return cls(parents, zeros, zeros)
+        return cls(parents, zeros, zeros, zeros[0])
 
     @cached_property
     def _parent_scales(self) -> Tensor:
@@ -278,24 +282,25 @@ class ConditionalNormal(Proposal):
 
     def standardised(self, points: Tensor) -> Tensor:
         features = self._features(points[:, self.parents])
-        return (points - features @ self.locations) / (features @ self.log_scales).exp()
+        scales = (features @ self.log_scales).exp()
+        return (points - features @ self.locations) / scales - self.pulls * scales
 
     def unstandardised(self, standard: Tensor) -> tuple[Tensor, PullBack]:
         count = len(self.parents)
         parents = self._parent_locations.addcmul(self._parent_scales, standard[:, self.parents])
         features = self._features(parents)
         scales = (features @ self.log_scales).exp_()
+        shifted = standard.addcmul(self.pulls, scales)
 
         def pull_back(gradients: Tensor) -> Tensor:
             direct = gradients * scales
-            by_feature = (
-                gradients @ self.locations.T + (direct * standard).add_(1) @ self.log_scales.T
-            )
+            by_log_scale = shifted.addcmul(self.pulls, scales).mul_(direct).add_(1)
+            by_feature = gradients @ self.locations.T + by_log_scale @ self.log_scales.T
             bend = parents / features[:, 1 + count :]
             by_parent = by_feature[:, 1 : 1 + count].addcmul(bend, by_feature[:, 1 + count :])
             return direct.index_add_(1, self.parents, by_parent * self._parent_scales)
 
-        return (features @ self.locations).addcmul_(scales, standard), pull_back
+        return (features @ self.locations).addcmul_(scales, shifted), pull_back
 
     def log_jacobian(self, points: Tensor) -> Tensor:
         return self._features(points[:, self.parents]) @ self.log_scales.sum(1)
@@ -316,7 +321,7 @@ class ConditionalNormal(Proposal):
         log_scales = matched.log_scales.clone()
         locations[0, self.parents] += mean * self._parent_scales
         log_scales[0, self.parents] += widening.log()
-        return replace(self, locations=locations, log_scales=log_scales)
+        return replace(matched, locations=locations, log_scales=log_scales)
 
     def matched_to(self, points: Tensor, gradients: Tensor) -> ConditionalNormal:
         """Refit all but the parents to the target's gradients, at its draws or at this proposal's.
@@ -324,24 +329,52 @@ class ConditionalNormal(Proposal):
         For a normal with mean m and variance v, the gradient at x is g = (m − x) / v. So the ratio
         of the spreads of x and g is v, and x + v g is m, wherever the points were drawn from.
         """
+        return self._with_scales_for(points, gradients)._with_locations_for(points, gradients)
+
+    def _standard_and_scores(self, points: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the standard coordinates, and the gradients by those with outliers clipped."""
         standard = self.standardised(points)
         scores = self.unstandardised(standard)[1](gradients).nan_to_num(0.0, 0.0, 0.0)
         limit = _SCORE_LIMIT * scores.abs().median(0).values
-        scores = scores.clamp(-limit, limit)
+        return standard, scores.clamp(-limit, limit)
+
+    def _with_scales_for(self, points: Tensor, gradients: Tensor) -> ConditionalNormal:
+        standard, scores = self._standard_and_scores(points, gradients)
         position_sizes = (standard - standard.mean(0)).abs()
         score_sizes = (scores - scores.mean(0)).abs()
         position_spread = position_sizes.mean(0).clamp(min=1e-3)
         score_spread = score_sizes.mean(0).clamp(min=1e-3)
-        variances = position_spread / score_spread
+        log_variances = (position_spread / score_spread).log()
+        log_variances = (
+            log_variances + position_sizes / position_spread - score_sizes / score_spread
+        )
+        changes = self._regression(self._features(points[:, self.parents]), log_variances / 2)
+        pulls = self.pulls * (-2 * changes[0]).exp()  # This keeps the locations where they were.
+        return replace(self, log_scales=self.log_scales + changes, pulls=pulls)
 
+    def _with_locations_for(self, points: Tensor, gradients: Tensor) -> ConditionalNormal:
+        """Refit each location by least squares in standard units, as far as the points support it."""
+        standard, scores = self._standard_and_scores(points, gradients)
+        offsets = (standard + scores).clamp(-_LARGEST_SHIFT, _LARGEST_SHIFT).T[..., None]
         features = self._features(points[:, self.parents])
-        means = (standard + variances * scores).clamp(-_LARGEST_SHIFT, _LARGEST_SHIFT)
-        log_scales = variances.log() + position_sizes / position_spread - score_sizes / score_spread
-        typical_scales = (features.mean(0) @ self.log_scales).exp()
+        scales = (features @ self.log_scales).exp().T[..., None]
+        design = torch.cat([features / scales, scales], 2)  # This is (size, points, features + 1).
+
+        def solved(columns: Tensor) -> tuple[Tensor, Tensor]:
+            gram = columns.mT @ columns
+            gram.diagonal(0, 1, 2).mul_(1 + _LOCATION_RIDGE)
+            coefficients = torch.linalg.solve(gram, columns.mT @ offsets)
+            return coefficients[..., 0], (offsets - columns @ coefficients).square().sum(1)
+
+        constant, plain_misfit = solved(design[..., :1])
+        changes, misfit = solved(design)
+        noise = _NOISE_MARGIN * misfit * design.shape[2] / len(points)
+        trust = (1 - noise / (plain_misfit - misfit).clamp(min=1e-300)).clamp(min=0)
+        changes = trust * changes
+        changes[:, :1] += (1 - trust) * constant
+        changes = changes.T.nan_to_num(0.0, 0.0, 0.0).index_fill(1, self.parents, 0.0)
         return replace(
-            self,
-            locations=self.locations + typical_scales * self._regression(features, means),
-            log_scales=self.log_scales + self._regression(features, log_scales / 2),
+            self, locations=self.locations + changes[:-1], pulls=self.pulls + changes[-1]
         )
 
     def _regression(self, features: Tensor, responses: Tensor) -> Tensor:

@@ -170,7 +170,7 @@ def mixture():
 def conditional():
     locations, log_scales = 0.3 * noise(2, 3, 2)
     locations[1:, 0] = log_scales[1:, 0] = 0
-    return ConditionalNormal(torch.tensor([0]), locations, log_scales)
+    return ConditionalNormal(torch.tensor([0]), locations, log_scales, torch.tensor([0, 0.4]))
 
 
 @pytest.mark.parametrize("make", [mixture, conditional])

@@ -1,5 +1,6 @@
 """`vb.sample` against posteriors that are known in closed form or on a grid."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -50,8 +51,9 @@ def funnel(groups, spelling):
     return model, y, logs, logs - variances / 2 - (groups * variances.log() + y @ y / variances) / 2
 
 
-@pytest.mark.parametrize("groups", [8, 60], ids=["mixture", "conditional"])
-@pytest.mark.parametrize("spelling", ["centred", "non-centred"])
+@pytest.mark.parametrize(
+    "groups, spelling", [*itertools.product([8, 60], ["centred", "non-centred"]), (60, "penalty")]
+)
 def test_the_neck_of_a_funnel_is_entered(groups, spelling):
     model, y, logs, density = funnel(groups, spelling)
     samples = sample(model)
@@ -61,11 +63,6 @@ def test_the_neck_of_a_funnel_is_entered(groups, spelling):
     share, spread = on_grid(density, (2 * logs).sigmoid())
     assert_moments(draws["u"], share * y, (share + (spread * y) ** 2).sqrt(), 0.15, 0.2)
     assert samples.ess["tau"] > 400
-
-
-def test_a_neck_that_cannot_be_non_centred_is_warned_of():
-    with pytest.warns(vb.FitWarning, match="may miss a narrow part.*divergences"):
-        assert sample(funnel(60, "penalty")[0]).divergences.any()
 
 
 def test_bounded_unknowns_on_a_thin_ridge():

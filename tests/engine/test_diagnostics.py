@@ -17,7 +17,6 @@ from pyro_vbinv.engine import RunOptions
 from pyro_vbinv.engine.iteration._propagation import Propagation
 from pyro_vbinv.operators import fixed_noise as noise
 from tests import helpers as h
-from tests.chains.test_sample import funnel
 from tests.fragments.test_deblurring import short
 from tests.posterior.saved import FIXTURES
 from tests.yardstick import cases
@@ -134,6 +133,15 @@ def short_binary_series():
     )
 
 
+def sample_of_a_cliff():
+    def model(depth):
+        x = h.normal("x", 45, scale=1.0)
+        pyro.factor("cliff", torch.where(x[0] > 1, -depth, 0.0))
+
+    plain = best(lambda: h.normal("x", 45, scale=1.0))
+    vb.sample(model, 1e4, init=plain, num_samples=200, progress=False)
+
+
 def streamed(own_effects):
     def model(X, y):
         beta = h.normal("beta", 5)
@@ -201,7 +209,7 @@ OF_CALLS = {
     "unfitted_guide": lambda: vb.AutoConjugate(h.lasso)(*h.regression()),
     "changed_data": svi_on_two_data_sets,
     "poor_chain": comparison_with_a_stuck_chain,
-    "divergences": lambda: vb.sample(funnel(60, "penalty")[0], num_samples=2000, progress=False),
+    "divergences": sample_of_a_cliff,
     "uncertain_ranking": ranking_of_unfinished_fits,
 }
 
