@@ -26,6 +26,7 @@ from ._batched import VALUE_SHARE
 from ._ensemble import Ensemble, Run, least_flops, prefers_jumps
 from ._gaps import FittedMoments, Gaps
 from ._importance import Survey, Weighted, survey
+from ._proposals import StudentMixture
 from ._statistics import Mixing, Moments
 from ._target import Target
 
@@ -44,6 +45,11 @@ _HOPELESS_R_HAT = 1.6  # Chains that are left with this R-hat after their retuni
 _MOST_ENTRIES = 2**21  # Chains that hold more numbers than this are thinned.
 _MOST_DRAWS = 256  # So are chains that are longer than this.
 _RARE_TAIL_DRAWS = 30_000  # Chains need so many draws to show a tail that the weights hint at.
+_TAIL_ROUNDS = 3  # The weights look into such a tail after so many refits of their proposal,
+_TAIL_POINTS = 300  # each to so many effective draws at least,
+_BULK_SQUARE = (
+    2.0  # which count by this plus their largest squared distance in standard deviations.
+)
 _TOO_LARGE = "the model is too large for this effort; vb.sample runs chains of any size"
 
 
@@ -188,12 +194,13 @@ class _Check:
 
     def _judge(self, found: Survey) -> Verdict:
         weighted = self._weigh(found)
+        if weighted is not None and weighted.hint_at_rare_tail:
+            self._least_draws = _RARE_TAIL_DRAWS
+            weighted = self._weigh(self._leaning_to_tails(found)) or weighted
         if weighted is not None and weighted.are_small:
             return _confirmed("Importance sampling confirms", weighted)
         if weighted is not None and weighted.differing(0.5):
             self._is_doubted = True
-        if weighted is not None and weighted.hint_at_rare_tail:
-            self._least_draws = _RARE_TAIL_DRAWS
         left = self._left(found.proposal.allows_jumps or self._is_doubted)
         only_jumps = prefers_jumps(self._target, found, left)
         if not only_jumps and least_flops(self._target) > left:
@@ -226,6 +233,24 @@ class _Check:
             "The weights give gaps of %s, with an error of %.2g.", gaps.describe(), gaps.error
         )
         return gaps
+
+    def _leaning_to_tails(self, found: Survey) -> Survey:
+        """Refit a mixture to the draws that make up the variances, and return many draws of it."""
+        proposal = found.proposal
+        flops = (_TAIL_ROUNDS + 1) * VALUE_SHARE * self._target.flops_for(_MOST_WEIGHTED_DRAWS)
+        if not isinstance(proposal, StudentMixture) or flops > self._left(is_urgent=True):
+            return found
+        sample = Weighted.draw(self._target, proposal, _MOST_WEIGHTED_DRAWS, self._generator)
+        for _ in range(_TAIL_ROUNDS):
+            points = sample.points[sample.weights > 0]
+            weights = sample.weights[sample.weights > 0]
+            values = self._joined_values(points)
+            moments = Moments.of_weighted(values, weights)
+            squares = ((values - moments.mean) / moments.std).square().nan_to_num(0.0).amax(1)
+            leaning = Weighted(points, weights.log() + (_BULK_SQUARE + squares).log())
+            proposal = proposal.fitted_to(points, leaning.tempered(_TAIL_POINTS), keeps_rare=True)
+            sample = Weighted.draw(self._target, proposal, _MOST_WEIGHTED_DRAWS, self._generator)
+        return found._replace(proposal=proposal, sample=sample)
 
     def _read(self, ensemble: Ensemble, run: Run) -> _Reading:
         values = self._joined_values(run.points)
@@ -307,13 +332,17 @@ class _Check:
         """Return the verdict of chains, given that of the weights if those were reliable."""
         gaps = reading.gaps
         chains = reading.describe()
-        if reading.may_miss_mass or not reading.have_mixed or gaps.error > thresholds.USABLE_ERROR:
+        is_vague = gaps.error > thresholds.USABLE_ERROR and not gaps.are_small
+        if reading.may_miss_mass or not reading.have_mixed or is_vague:
             cause = f"The {chains} have not mixed well enough to check it"
             if weighted is not None and weighted.differing():
                 return self._inconclusive(cause, weighted, [])
             stuck = gaps.named(reading.mixing.r_hat > thresholds.STUCK_R_HAT)
             return self._inconclusive(cause, gaps, stuck)
         if gaps.are_small or (gaps.error > self._precision and not gaps.differing(0.5)):
+            if weighted is not None and weighted.differing():
+                cause = f"The {chains} seldom reach a tail that importance sampling finds"
+                return self._inconclusive(cause, weighted, [])
             return _confirmed(f"{chains} confirm", gaps)
         remark = (
             f"This answer is from the draws of {chains}. The closed-form fit, which is described "

@@ -353,7 +353,7 @@ class ConditionalNormal(Proposal):
         return replace(self, log_scales=self.log_scales + changes, pulls=pulls)
 
     def _with_locations_for(self, points: Tensor, gradients: Tensor) -> ConditionalNormal:
-        """Refit each location by least squares in standard units, as far as the points support it."""
+        """Refit each location by least squares in standard units, as far as the points allow."""
         standard, scores = self._standard_and_scores(points, gradients)
         offsets = (standard + scores).clamp(-_LARGEST_SHIFT, _LARGEST_SHIFT).T[..., None]
         features = self._features(points[:, self.parents])
