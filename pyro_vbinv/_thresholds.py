@@ -155,8 +155,7 @@ UNSEEN_PEAK_MASS = (
 )
 WEIGHTED_DRAWS = 1500  # Importance sampling aims for so many effective draws.
 TRUSTED_PARETO_K = 0.5  # Importance weights settle a check only if their tail is lighter than this.
-DIVERGENT_SHARE = 0.03  # The moments of chains are doubted if more of their trajectories diverge.
-DIVERGENT_SHARE_OF_DRAWS = 0.01  # The same for vb.sample, whose tails must be right too.
+DIVERGENT_SHARE = 0.01  # Chains are doubted if more of their trajectories diverge.
 
 # When a result is doubted. docs/trust.md describes the diagnostics.
 RIVAL_NATS = 5.0  # Another optimum matters if its bound is within so many nats of the best.

@@ -256,9 +256,7 @@ class _Check:
         values = self._joined_values(run.points)
         mixing = Mixing.of(values)
         gaps = self._fitted.gaps(values, partial(Moments.of_chains, mixing=mixing))
-        reading = _Reading(
-            run, gaps, mixing, ensemble.may_miss_mass(run, thresholds.DIVERGENT_SHARE)
-        )
+        reading = _Reading(run, gaps, mixing, ensemble.may_miss_mass(run))
         _LOG.debug(
             "After %.2g flops, %s give gaps of %s, with an error of %.2g.",
             self._target.flops,

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .. import _thresholds as thresholds
 from ..operators import FLOAT
 from ._importance import Survey, Weighted
 from ._proposals import normal_noise
@@ -169,13 +170,13 @@ class Ensemble:
         self._learn_from(run)
         self.run(_RETUNING, adapt=True)
 
-    def may_miss_mass(self, run: Run, allowed_share: float) -> bool:
+    def may_miss_mass(self, run: Run) -> bool:
         """Say whether the run's divergences point to a narrow region that the chains do not enter.
 
         Trajectories also diverge at a mere cliff, as under separated binary data. That is taken to
         be the cause if the proposal covers the target well, since jumps need no trajectory.
         """
-        if run.divergent_share <= allowed_share:
+        if run.divergent_share <= thresholds.DIVERGENT_SHARE:
             return False
         if not self._proposal.allows_jumps:
             return True

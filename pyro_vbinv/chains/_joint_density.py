@@ -35,7 +35,7 @@ from ..tracing import (
     unvalidated,
     unwrap,
 )
-from ._maps import Confinement, Pooling, SoftBounds
+from ._maps import Confinement, JointPooling, Pooling, SoftBounds
 
 Values = dict[str, Tensor]
 _SOFT_WIDTH = 0.3  # A soft bound rounds off over this share of the unknown's standard deviation.
@@ -63,7 +63,7 @@ class JointDensity:
 
     def __init__(self, call: ModelCall, q: Fitted) -> None:
         self.q = closed_form(q)
-        self.following: dict[str, Pooling | Confinement] = {}
+        self.following: dict[str, Pooling | JointPooling | Confinement] = {}
         self._call = call
         self._is_single = any(like.dtype != FLOAT for like in q.like.values())
         typical = typical_fit(q)
@@ -96,13 +96,14 @@ class JointDensity:
         like = self.q.like[name]
         return flat.reshape(like.shape).to(like.device)
 
-    def _precise(self) -> Any:
+    def in_float64(self) -> Any:
+        """Return a context in which a float32 model's constants can meet float64 values."""
         return Float64(measures=False) if self._is_single else nullcontext()
 
     def _nodes(self, flat: Mapping[str, Tensor]) -> dict[str, Any]:
         """Return the sample sites of a run at these values of the latent ones."""
         values = {name: self._shaped(name, value) for name, value in flat.items()}
-        with seeded(), self._precise():
+        with seeded(), self.in_float64():
             trace = self._call.run({**self._fixed, **values}, lambda site: any_value(site["fn"]))
         return _sample_nodes(trace)
 
@@ -174,7 +175,7 @@ class JointDensity:
 
     def __call__(self, point: Tensor, without: tuple[str, ...] = ()) -> Tensor:
         """Return the log density at a point up to a constant, less that of the sites `without`."""
-        with unvalidated(), self._precise():
+        with unvalidated(), self.in_float64():
             nodes, terms = self._run(point)
             for name, node in nodes.items():
                 is_counted = not (node["infer"].get("_deterministic") or name in self._fixed)
@@ -200,7 +201,7 @@ class JointDensity:
 
     def values(self, point: Tensor, names: tuple[str, ...]) -> list[Tensor]:
         """Return the flat values of some latent or deterministic sites at a point."""
-        with self._precise():
+        with self.in_float64():
             nodes, _ = self._run(point)
         values = [nodes[name]["value"] for name in names]
         values = [torch.view_as_real(value) if value.is_complex() else value for value in values]
@@ -261,6 +262,9 @@ def _has_moved(node: dict[str, Any], other: dict[str, Any]) -> bool:
 def _is_rescaled(node: dict[str, Any], other: dict[str, Any]) -> bool:
     """Say whether a site's prior is of a location-scale family, with another scale in each run."""
     prior, count = unwrap(node)
+    if isinstance(prior, torch.distributions.MultivariateNormal):
+        is_single = node["value"].dim() == 1 and bool((count == 1).all())
+        return is_single and not prior.scale_tril.equal(unwrap(other)[0].scale_tril)
     loc = getattr(prior, "loc", None)
     scale = getattr(prior, "scale", None)
     if not (isinstance(loc, Tensor) and isinstance(scale, Tensor)) or prior.event_shape:

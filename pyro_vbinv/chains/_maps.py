@@ -1,6 +1,6 @@
 """Maps from unconstrained coordinates to a site's values, which ease a sampler's way.
 
-`SoftBounds` is fixed. The other two depend on the site's prior, and so on the sites before it, and
+`SoftBounds` is fixed. The others depend on the site's prior, and so on the sites before it, and
 are applied while the model runs. See guides/sampling.md.
 """
 
@@ -87,6 +87,43 @@ class Pooling(NamedTuple):
         is_resolved = (precision * (_RESOLUTION * prior.loc).square() < 1).all()
         log_jacobian = torch.where(is_resolved, log_stretch.sum(), -math.inf)
         return prior.loc + log_stretch.exp() * (free - prior.loc), log_jacobian
+
+
+class JointPooling(NamedTuple):
+    """The same for a multivariate normal prior whose covariance depends on other latent sites.
+
+    With the data taken as Gaussian, the site has a conditional mean and a square root R of its
+    covariance under each prior. Its value keeps its place relative to those (Tan, 2021).
+
+    Attributes:
+        data_precision: The precision that the rest of the model gives each element.
+        offset: The fit's centre, measured from the prior's location there.
+        inverse_root: The inverse of R at that centre.
+    """
+
+    data_precision: Tensor
+    offset: Tensor
+    inverse_root: Tensor
+
+    @classmethod
+    def of(cls, data_precision: Tensor, centre: Tensor, prior: Any) -> JointPooling:
+        root, _ = _conditional_root(prior.scale_tril.double(), data_precision)
+        return cls(data_precision, centre - prior.loc, torch.linalg.inv(root))
+
+    def apply(self, free: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
+        """Return the site's value under this prior, and the log Jacobian up to a constant."""
+        root, log_determinant = _conditional_root(prior.scale_tril, self.data_precision)
+        pull = self.inverse_root.mT @ (self.inverse_root @ self.offset)
+        white = self.inverse_root @ (free - prior.loc - self.offset)
+        return prior.loc + root @ (pull @ root + white), log_determinant
+
+
+def _conditional_root(prior_root: Tensor, data_precision: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a square root of (K⁻¹ + W)⁻¹ from one of K, and the log of its determinant."""
+    identity = torch.eye(len(data_precision)).to(data_precision)
+    gain = torch.linalg.cholesky(identity + prior_root.mT @ (data_precision[:, None] * prior_root))
+    root = torch.linalg.solve_triangular(gain.mT, prior_root, upper=True, left=False)
+    return root, (prior_root.diagonal() / gain.diagonal()).log().sum()
 
 
 class Confinement(NamedTuple):

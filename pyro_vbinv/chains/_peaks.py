@@ -26,6 +26,7 @@ _NARROW_SHARE = (
 _WIDEST = 300.0  # The widest starts around the fit lie so many of its standard deviations away.
 _NARROWEST = 1e-3  # The narrowest starts from the prior span this share of it.
 _FIXED_SHARE = 0.75  # A scout that starts with fixed global sites has this share of them fixed.
+_OVERRUN = 2.0  # A climb is cut short at this multiple of its expected cost.
 _SETTLED_GAIN = 0.02  # A scout has arrived once it expects to gain fewer nats than this.
 _SETTLED_RADIUS = 1e-3  # At a kink, it has once its steps are this share of the peak's width.
 _MOST_PEAKS = 24
@@ -167,7 +168,7 @@ def _prior_draws(target: Target, count: int) -> Tensor:
         elements = joint.q.like[name].numel()
         values[name] = torch.full((count, elements), torch.nan, dtype=FLOAT)
         try:
-            with seeded():
+            with seeded(), joint.in_float64():
                 values[name] = prior.sample((count,)).reshape(count, elements).to("cpu", FLOAT)
         except Exception as error:  # A distribution can refuse to be sampled in any way.
             _LOG.debug("No scout starts from the prior of '%s': %s", name, error)
@@ -185,7 +186,10 @@ def _climb(
     gradients = gradients * is_free
     inverses = torch.eye(target.size, dtype=FLOAT).repeat(len(points), 1, 1)
     radii = 1 + 0.1 * points.norm(dim=1)
+    limit = target.flops + _OVERRUN * steps * target.flops_for(len(points))
     for _ in range(steps):
+        if target.flops > limit:  # The model fails at wild points, which makes a batch costly.
+            break
         newton = (inverses @ gradients[..., None])[..., 0]
         lengths = newton.norm(dim=1)
         shares = (radii / lengths).nan_to_num(0.0).clamp(max=1)

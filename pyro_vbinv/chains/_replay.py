@@ -23,6 +23,7 @@ from ..operators import listening
 Sign = Callable[[int, Tensor], Tensor]
 
 _ATEN = torch.ops.aten
+_MATRIX_FLOPS = 3e4  # Each matrix of a batch costs a call into LAPACK, which is worth so much.
 _SIGN = _ATEN.sgn.default._op
 _NEUTRAL = {_ATEN.add: 0, _ATEN.sub: 0, _ATEN.mul: 1, _ATEN.div: 1, _ATEN.pow: 1}
 _METHODS = {_ATEN.view: Tensor.view, _ATEN.expand: Tensor.expand, _ATEN.permute: Tensor.permute}
@@ -85,6 +86,7 @@ class Recording(TorchDispatchMode):
         self._variables = {id(example): "x"}
         self._alive = [example]  # No new tensor can take the id of one that is kept here.
         self._skipped_copies: list[Tensor] = []
+        self._factors: dict[int, Tensor] = {}  # Cholesky factors, by the id of their error codes.
         self._is_paused = False
         self.is_complete = True
         with self, listening(self._opaque_call):
@@ -102,6 +104,8 @@ class Recording(TorchDispatchMode):
             return result
         if isinstance(result, bool | int | float | complex):
             self.is_complete = False
+        elif func.overloadpacket is _ATEN._linalg_check_errors and id(args[0]) in self._factors:
+            self._note(_spoil_failures, [self._factors[id(args[0])], args[0]], {}, None, True, 0.0)
         elif not kwargs and (same := self._unchanged_argument(func, args, result)) is not None:
             self._name(result, self._variables[id(same)])
             if not func.is_view:
@@ -109,6 +113,8 @@ class Recording(TorchDispatchMode):
         else:
             if func._schema.is_mutable:
                 self._make_copies_of(args[0])
+            if func.overloadpacket is _ATEN.linalg_cholesky_ex:
+                self._factors[id(result[1])] = result[0]
             has_effect = func._schema.is_mutable or result is None
             flops = 0.0 if func.is_view else _flops(func, args, result)
             self._note(*_quickest_form(func, args, result), kwargs, result, has_effect, flops)
@@ -237,6 +243,11 @@ class Recording(TorchDispatchMode):
         return Program(scope["run"], len(indices), sum(self._steps[i].flops for i in indices))
 
 
+def _spoil_failures(factors: Tensor, error_codes: Tensor) -> None:
+    """Fill each Cholesky factor that failed with NaN, where torch would fail the whole batch."""
+    factors.masked_fill_((error_codes != 0)[..., None, None], torch.nan)
+
+
 def _quickest_form(func: Any, args: Sequence[Any], result: Any) -> tuple[Any, Sequence[Any]]:
     """Return the callable and the arguments by which Python makes an operation soonest."""
     operation = func.overloadpacket
@@ -267,4 +278,6 @@ def _flops(func: Any, args: Sequence[Any], result: Any) -> float:
         flops += 2.0 * results[0].numel() * left.shape[-1]
     elif func.overloadpacket in _FACTORISATIONS:
         flops += args[0].numel() * args[0].shape[-1]
+    if func.overloadpacket in (*_FACTORISATIONS, _ATEN.linalg_solve_triangular, _ATEN.bmm):
+        flops += _MATRIX_FLOPS * results[0].shape[:-2].numel()
     return flops

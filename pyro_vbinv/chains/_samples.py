@@ -111,6 +111,8 @@ class Samples:
         ends = levels(mass)
         rows = [("site", "mean", "std", *(f"{100 * level:g}%" for level in ends), "ESS", "R-hat")]
         for name, draws in self.get_samples().items():
+            if not draws.numel():
+                continue
             ordered = draws.double().sort(0).values
             columns = [ordered.mean(0), ordered.std(0, correction=0)]
             columns += [ordered[round(level * (len(draws) - 1))] for level in ends]
@@ -161,7 +163,7 @@ def draw_samples(
             f"{ensemble.step_size:.2g} over a time of {ensemble.duration:.2g}."
         )
         samples = _collected(target, q, run, num_samples, remark)
-        if ensemble.may_miss_mass(run, thresholds.DIVERGENT_SHARE_OF_DRAWS):
+        if ensemble.may_miss_mass(run):
             message = (
                 f"{run.divergent_share:.1%} of the trajectories diverged, so the chains may miss a "
                 "narrow part of the posterior. Use tighter priors, or non-centre the effects."
@@ -182,9 +184,7 @@ def _run(ensemble: Ensemble, chains: int, length: int) -> tuple[Run, int]:
         pilot = ensemble.run(max(_PILOT_DRAWS, _PILOT_TOTAL // chains) * 2**retunings)
         times = pilot.divergences.numel() / Mixing.of(pilot.points).ess.clamp(min=1)
         time = float(times.quantile(_SLOW_QUANTILE))
-        needs_tuning = time > _SLOW_MIXING or ensemble.may_miss_mass(
-            pilot, thresholds.DIVERGENT_SHARE_OF_DRAWS
-        )
+        needs_tuning = time > _SLOW_MIXING or ensemble.may_miss_mass(pilot)
         if retunings == _MOST_RETUNINGS or not (needs_tuning and ensemble.is_tunable):
             break
         ensemble.retune(pilot)

@@ -22,7 +22,7 @@ from ..solvers import conjugate_gradients, one_thread
 from ..tracing import ModelCall, batched, unwrap
 from ._batched import BatchedDensity, Cost
 from ._joint_density import JointDensity, Values, central_quantiles
-from ._maps import Pooling
+from ._maps import JointPooling, Pooling
 
 _DENSE_SIZE = 800  # Up to this size, one dense matrix is quicker than the solvers' factors.
 _NODES = 128  # So many nodes of an integration stand for all of them.
@@ -237,7 +237,7 @@ class Target:
         while self.batch < most and self.batch * per_point < overhead:
             self.batch *= 2
 
-    def _pooling(self) -> Iterator[tuple[str, Pooling]]:
+    def _pooling(self) -> Iterator[tuple[str, Pooling | JointPooling]]:
         """Measure the precision that the data give each element whose prior has a latent scale.
 
         It is the diagonal of the Hessian without those priors. That is estimated from differences
@@ -269,7 +269,11 @@ class Target:
             prior, _ = unwrap(
                 {"fn": joint.priors[name], "mask": None, "scale": None, "value": None}
             )
-            yield name, Pooling(of_data, of_data + prior.scale**-2)
+            if prior.event_shape:
+                centre = joint.centre[joint.parts[name]].to(like.device)
+                yield name, JointPooling.of(of_data, centre, prior)
+            else:
+                yield name, Pooling(of_data, of_data + prior.scale**-2)
 
     @property
     def is_batched(self) -> bool:

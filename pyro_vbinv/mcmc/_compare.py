@@ -24,6 +24,7 @@ from ..posterior import Fitted, Posterior, contents, table
 _POOR_SHARE = 0.05
 _LEAST_ESS = 100
 _MOST_R_HAT = 1.05
+_ROUNDING = 1e-13  # A spread below this share of its value is rounding error.
 _LEAST_DRAWS = 4  # The split R-hat needs two draws in each half of a chain.
 
 _BINS = 160  # The kernel density estimate uses a grid of so many points.
@@ -133,12 +134,17 @@ def compare(posterior: Posterior, mcmc_or_samples: Any) -> Comparison:
         marginal = q.elements(name)
         ess = effective_sample_size(chains)
         r_hat = split_r_hat(chains)
-        result.accuracy[name] = q.shaped(name, _overlap(q, name, draws))
-        result.std_ratio[name] = q.shaped(name, marginal.stddev / std)
-        result.mean_shift[name] = q.shaped(name, (q.mean(name) - draws.mean(0)) / std)
-        # A chain that never moved gives NaN, which must count as the worst value.
-        result.ess[name] = q.shaped(name, ess.nan_to_num(0.0))
-        result.r_hat[name] = q.shaped(name, r_hat.nan_to_num(math.inf, math.inf))
+        # A chain that never moved gives NaN, which counts as the worst value. But an element that
+        # is a constant under q too, as an observed datum among imputed ones is, agrees perfectly.
+        is_constant = (marginal.stddev + std) <= _ROUNDING * draws[0].abs()
+        for field, values, perfect in (
+            (result.accuracy, _overlap(q, name, draws), 100.0),
+            (result.std_ratio, marginal.stddev / std, 1.0),
+            (result.mean_shift, (q.mean(name) - draws.mean(0)) / std, 0.0),
+            (result.ess, ess.nan_to_num(0.0), float(len(draws))),
+            (result.r_hat, r_hat.nan_to_num(math.inf, math.inf), 1.0),
+        ):
+            field[name] = q.shaped(name, values.masked_fill(is_constant, perfect))
     if result.unreliable:
         warn([diagnostic("poor_chain", result.unreliable, result._verdict())])
     return result

@@ -77,11 +77,16 @@ def test_a_batch_gives_what_autograd_gives_at_each_point(name):
         density.batch = 8
         points = noise(19, 4, seed=1)
         values, gradients = one_by_one(FUNCTIONS[name], points)
-        torch.testing.assert_close(density.both(points), (values, gradients))
-        torch.testing.assert_close(density.log_density(points), values)
-        torch.testing.assert_close(density.gradient(points), gradients)
+        together = density.both(points)
+        apart = density.log_density(points), density.gradient(points)
+    possible = values.isfinite()
+    for found, forces in (together, apart):
+        torch.testing.assert_close(found, values)
+        torch.testing.assert_close(forces[possible], gradients[possible])
+        assert forces.isfinite().all()  # Where there is no density, any force keeps HMC exact.
     assert density.is_batched == (name != "branch")
     assert values.isinf().any() == (name == "singular")
+    assert name == "branch" or density.flops < 10 * density.cost.of(24)  # No loop was needed.
     assert density._replays or name in ("branch", "scipy")
 
 

@@ -65,6 +65,26 @@ def test_the_neck_of_a_funnel_is_entered(groups, spelling):
     assert samples.ess["tau"] > 400
 
 
+def test_a_latent_gaussian_process_with_a_learned_range():
+    times = torch.linspace(0, 3, 10)
+    y = times.sin() + 0.5 * noise(10)
+
+    def kernel(length):
+        return (-((times[:, None] - times) ** 2) / length**2).exp() + 1e-6 * torch.eye(10)
+
+    def model():
+        length = pyro.sample("length", dist.LogNormal(0.0, 0.8))
+        f = pyro.sample("f", dist.MultivariateNormal(torch.zeros(10), kernel(length)))
+        pyro.sample("y", dist.Normal(f, 0.5).to_event(1), obs=y)
+
+    logs = torch.linspace(-4, 4, 200)
+    covariances = kernel(logs.exp()[:, None, None]) + torch.eye(10) / 4
+    density = dist.MultivariateNormal(torch.zeros(10), covariances).log_prob(y) - logs**2 / 1.28
+    samples = sample(model, num_samples=1000)
+    assert_moments(samples.get_samples()["length"].log(), *on_grid(density, logs))
+    assert samples.ess["length"] > 400 and not samples.divergences.any()
+
+
 def test_bounded_unknowns_on_a_thin_ridge():
     def model():
         x = pyro.sample("x", dist.HalfNormal(torch.tensor([1.0, 0.5])).to_event(1))
@@ -169,6 +189,22 @@ def test_samples_serve_compare_arviz_and_pickle_and_repeat_under_a_seed(tmp_path
     converted = runs[0].to_arviz()
     assert converted.posterior["beta"].shape == (20, 50, 5)
     assert converted.sample_stats["diverging"].shape == (20, 50)
+
+
+def test_imputed_data_are_drawn_and_the_observed_ones_compare_as_constants():
+    def model():
+        seen = torch.tensor([True, False])
+        with pyro.plate("data", 2):
+            x = pyro.sample(
+                "x", dist.Normal(0.0, 1.0), obs=torch.tensor([3, np.nan]), obs_mask=seen
+            )
+            pyro.sample("y", dist.Normal(x, 1.0), obs=torch.tensor([0.0, 2.0]))
+
+    samples = sample(model)
+    x = samples.get_samples()["x"]
+    assert (x[:, 0] == 3).all()
+    assert vb.compare(vb.fit(model, progress=False), samples).unreliable == []
+    assert_moments(x[:, 1], 1.0, 0.5**0.5)
 
 
 def test_bad_arguments_are_refused_by_name():
