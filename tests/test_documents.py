@@ -5,6 +5,7 @@ import runpy
 import subprocess
 import sys
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import jupytext
@@ -70,8 +71,9 @@ def test_a_tutorial_asks_a_question_ends_with_a_check_and_is_in_the_manual(path)
     assert f"tutorials/{path.stem}.md" in (ROOT / "mkdocs.yml").read_text()
 
 
-# With --small these run chains that are too short to judge by. Any other warning is an error.
-SHORT_CHAINS = ("accuracy", "source_term")
+# With --small these run chains that are too short to judge by, and no chains mix under LS-APC's
+# vague priors. Any other warning is an error.
+WARNINGS = {"accuracy": {"poor_chain"}, "source_term": {"poor_chain", "check_failed"}}
 
 
 @pytest.mark.slow
@@ -83,7 +85,7 @@ def test_study(path, monkeypatch, capsys):
         warnings.simplefilter("always", vb.FitWarning)
         runpy.run_path(str(path), run_name="__main__")
     codes = {own.message.code for own in caught if own.category is vb.FitWarning}
-    assert codes <= ({"poor_chain"} if path.stem in SHORT_CHAINS else set())
+    assert codes <= WARNINGS.get(path.stem, set())
     printed = capsys.readouterr().out
     assert re.search(r"\d\.\d", printed)
     assert not re.search(r"\bnan\b|NOT converged|converged: False|monotone: False", printed)
@@ -126,7 +128,8 @@ def test_the_lines_of_each_job_recover_its_truth(job):
     inputs = job_inputs()
     assert inputs.keys() == JOBS.keys()
     site, truth, names = inputs[job]
-    exec("\n".join(re.findall("`(.*?)`", JOBS[job])), {"vb": vb}, names)
+    with pytest.warns(vb.FitWarning) if job == "source term" else nullcontext():
+        exec("\n".join(re.findall("`(.*?)`", JOBS[job])), {"vb": vb}, names)
     gap = names["posterior"].mean(site).numpy() - np.asarray(truth)
     assert np.linalg.norm(gap) < 0.15 * np.linalg.norm(truth)
 

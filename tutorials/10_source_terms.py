@@ -36,6 +36,10 @@ vb.plots.signal(posterior, truth=truth).set(xlabel="hour", ylabel="release")
 #
 # ## Check the fit
 #
+# The fit came with a warning. Under LS-APC's vague priors the exact posterior of each hour's
+# precision spans many decades, so the chains of the check do not mix, and cannot vouch for the
+# error bars. `effort="quick"` leaves the check out, as for the rival below.
+#
 # Two things can move a source term by more than its error bar. The model can have several optima:
 # `vb.fit` tries ten starts and warns of a close rival, and `MultiStart` lists them. On real data
 # use a dozen starts or more, and report their spread too.
@@ -49,7 +53,7 @@ print(vb.MultiStart(model, guide, starts=3, tol=1e-4).run(y))
 
 # %%
 shifted = vb.problems.plume(measurements=120, steps=16, shift=0.5).operator
-rival = vb.fit(vb.models.LSAPC(shifted, alpha0=0.1, beta0=0.1), y)
+rival = vb.fit(vb.models.LSAPC(shifted, alpha0=0.1, beta0=0.1), y, effort="quick")
 print(vb.rank_models({"M": posterior, "shifted": rival}))
 for fit in (posterior, rival):
     vb.plots.residuals(fit)

@@ -25,6 +25,7 @@ _LOG = logging.getLogger(__name__)
 _FAILURES = (ArithmeticError, ValueError, RuntimeError)
 _REPLAY_TOLERANCE = 1e-8  # A replay must give the model's own numbers to this relative error.
 _TEST_STEP = 1e-3  # It is tested so far from each point of its recording, towards the next point.
+_CORE_WIDTH = 2.0  # Under heavy tails, a spread is at most so many median absolute deviations.
 VALUE_SHARE = 0.4  # A log density alone costs about this share of what its gradient does.
 _SAMPLER_CALLS = 40  # A sampler makes about so many torch operations of its own for each batch.
 _EAGER_OVERHEAD = 8  # An operation inside the model costs so many times one that is replayed.
@@ -47,9 +48,9 @@ class Rounding:
     short steps. Leapfrog is reversible and preserves volume under any force, so HMC stays exact.
 
     Attributes:
-        share: The half-width of the rounding, in standard deviations of each argument.
+        share: The half-width of the rounding, in spreads of each argument.
         measured_count: While this is not zero, a batch of so many points measures those.
-        spreads: The standard deviations, for each `abs` in turn.
+        spreads: For each `abs` in turn, the standard deviation, or less under heavy tails.
     """
 
     def __init__(self) -> None:
@@ -63,7 +64,9 @@ class Rounding:
             and self.measured_count in argument.shape
             and argument.is_floating_point()
         ):
-            spread = argument.std(argument.shape.index(self.measured_count), keepdim=True)
+            axis = argument.shape.index(self.measured_count)
+            typical = (argument - argument.median(axis, True).values).abs().median(axis, True)
+            spread = argument.std(axis, keepdim=True).minimum(_CORE_WIDTH * typical.values)
             self.spreads[index] = spread.nan_to_num(0.0, 0.0).clamp(min=1e-150)
         if not self.share or index not in self.spreads:
             return argument.sgn()

@@ -37,11 +37,12 @@ _SURVEY_SHARE = 0.6  # The share of the budget that may be spent before any chai
 _LEAST_EFFICIENCY = {True: 0.1, False: 0.5}
 _MOST_WEIGHTED_DRAWS = 8192
 _FIRST_DRAWS = 20  # The chains are first judged after so many transitions,
-_FIRST_TOTAL = 1200  # or after as many as give this number of draws in all.
+_FIRST_TOTAL = 1200  # or after as many as give this number of draws in all,
+_FIRST_SHARE = 0.3  # as far as this share of the budget allows.
 _GROWTH = 1.4, 3.0  # Each further round multiplies their length by a factor in this range.
 _SLOW_MIXING = 12.0  # Chains are tuned again if an effective draw takes so many transitions,
 _MOST_RETUNINGS = 3  # at most so many times.
-_HOPELESS_R_HAT = 1.6  # Chains that are left with this R-hat after their retuning are given up.
+_HOPELESS_R_HAT = 1.6  # Chains that are left with this R-hat after a retuning are given up.
 _MOST_ENTRIES = 2**21  # Chains that hold more numbers than this are thinned.
 _MOST_DRAWS = 256  # So are chains that are longer than this.
 _RARE_TAIL_DRAWS = 30_000  # Chains need so many draws to show a tail that the weights hint at.
@@ -50,6 +51,10 @@ _TAIL_POINTS = 300  # each to so many effective draws at least,
 _BULK_SQUARE = (
     2.0  # which count by this plus their largest squared distance in standard deviations.
 )
+_REMEDIES = {
+    "normal": 'Use tighter priors, or effort="thorough".',
+    "thorough": "Use tighter priors, or run longer chains with vb.sample.",
+}
 _TOO_LARGE = "the model is too large for this effort; vb.sample runs chains of any size"
 
 
@@ -167,6 +172,7 @@ class _Check:
         self._fitted = FittedMoments(q)
         self._budget = thresholds.CHECK_FLOPS[effort]
         self._precision = thresholds.PRECISE_ERROR[effort]
+        self._remedy = _REMEDIES[effort]
         self._has_exact_nodes = standing is Standing.EXACT_NODES
         self._is_doubted = standing is Standing.DOUBTED
         self._least_draws = 0
@@ -272,18 +278,20 @@ class _Check:
         ensemble.warm_up()
         retunings = 0
         thinning = 1
-        count = max(_FIRST_DRAWS, _FIRST_TOTAL // target.batch)
+        affordable = int(_FIRST_SHARE * self._left(is_urgent=True) / ensemble.transition_flops)
+        count = max(_FIRST_DRAWS, min(_FIRST_TOTAL // target.batch, affordable))
         run = None
         while True:
-            before = target.flops
             latest = ensemble.run(count, thinning)
-            draw_flops = (target.flops - before) / count
+            draw_flops = thinning * ensemble.transition_flops
             run = latest if run is None else run.followed_by(latest)
             reading = self._read(ensemble, run)
             growth, is_urgent = self._growth(reading)
             length = run.points.shape[1]
             affordable = int(self._left(is_urgent or reading.may_miss_mass) / draw_flops)
 
+            if retunings and reading.mixing.r_hat.max() > _HOPELESS_R_HAT:
+                return reading
             is_slow = thinning * length * target.batch > _SLOW_MIXING * reading.least_ess
             needs_tuning = ensemble.is_tunable and (
                 reading.may_miss_mass or (is_slow and growth > 1)
@@ -294,8 +302,7 @@ class _Check:
                 run = None
                 count = math.ceil(_GROWTH[0] * length)
                 continue
-            is_hopeless = reading.may_miss_mass or reading.mixing.r_hat.max() > _HOPELESS_R_HAT
-            if growth <= 1 or (is_hopeless and retunings) or affordable < length / 4:
+            if growth <= 1 or (reading.may_miss_mass and retunings) or affordable < length / 4:
                 return reading
             growth = min(max(growth, _GROWTH[0]), _GROWTH[1])
             count = min(math.ceil((growth - 1) * length), affordable)
@@ -332,7 +339,7 @@ class _Check:
         chains = reading.describe()
         is_vague = gaps.error > thresholds.USABLE_ERROR and not gaps.are_small
         if reading.may_miss_mass or not reading.have_mixed or is_vague:
-            cause = f"The {chains} have not mixed well enough to check it"
+            cause = f"The {chains} have not mixed well enough to settle it"
             if weighted is not None and weighted.differing():
                 return self._inconclusive(cause, weighted, [])
             stuck = gaps.named(reading.mixing.r_hat > thresholds.STUCK_R_HAT)
@@ -359,8 +366,7 @@ class _Check:
             return Verdict("inconclusive", remark)
         message = (
             f"The fit of {quoted(set(doubtful))} may be wrong, as draws of the exact posterior "
-            f"differ from it by {gaps.describe()}. {cause}. Use tighter priors, or "
-            'effort="thorough".'
+            f"differ from it by {gaps.describe()}. {cause}. {self._remedy}"
         )
         found = diagnostic("check_failed", doubtful, message)
         return Verdict("inconclusive", remark, None, (found,))

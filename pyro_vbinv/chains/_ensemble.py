@@ -84,6 +84,7 @@ class Ensemble:
     Attributes:
         step_size: The longest leapfrog step, in standard coordinates.
         duration: The mean time that a trajectory covers.
+        transition_flops: What a transition of all chains has cost in the latest run.
     """
 
     def __init__(
@@ -102,6 +103,7 @@ class Ensemble:
         self._only_jumps = start.proposal.allows_jumps and (only_jumps or not target.has_gradient)
         self.step_size = min(0.7, 1.3 * target.size**-0.25)
         self.duration = _DURATIONS[0]
+        self.transition_flops = 0.0
         self._caution = 0.0  # It rises from zero to one with the share of divergences.
         weights = start.sample.tempered(min(target.batch / 2, len(start.sample.points) / 4))
         picks = torch.multinomial(weights, target.batch, True, generator=generator)
@@ -128,7 +130,7 @@ class Ensemble:
 
     def warm_up(self) -> None:
         """Tune the chains, and refit the proposal to their draws."""
-        if not self._proposal.allows_jumps:
+        if not self._only_jumps:
             self._try_rounding()
         for stage, count in enumerate(_WARM_UP):
             if self._only_jumps:
@@ -219,6 +221,7 @@ class Ensemble:
 
     def run(self, count: int, thinning: int = 1, adapt: bool = False) -> Run:
         """Make `count` draws with each chain, each after `thinning` transitions."""
+        before = self._target.flops
         states = []
         for _ in range(count):
             has_diverged = torch.zeros(len(self._points), dtype=torch.bool)
@@ -229,6 +232,7 @@ class Ensemble:
                     has_diverged = self._follow_trajectory(adapt)
                 self._tick()
             states.append((self._points, self._gradients, has_diverged))
+        self.transition_flops = (self._target.flops - before) / (count * thinning)
         return Run(*(torch.stack(arrays, 1) for arrays in zip(*states)))
 
     def _jump(self) -> None:

@@ -35,11 +35,13 @@ from ..tracing import (
     unvalidated,
     unwrap,
 )
-from ._maps import Confinement, JointPooling, Pooling, SoftBounds
+from ._maps import Confinement, PoolingMap, SoftBounds
 
 Values = dict[str, Tensor]
 _SOFT_WIDTH = 0.3  # A soft bound rounds off over this share of the unknown's standard deviation.
 _TEST_STEP = 0.1  # What depends on latent sites shows this far from the centre, in each coordinate.
+_TAIL_REACHES = 10.0, 100.0  # A prior's tails are measured between so many of its scales,
+_HEAVY_POWER = 4.5  # and are heavy if its density falls more slowly than this power.
 _IMPUTED = "_unobserved"  # Pyro's obs_mask gives the missing data a site with this suffix.
 
 
@@ -55,7 +57,8 @@ class JointDensity:
         size: The length of the vector.
         centre: The coordinates of a point near the middle of the fit.
         priors: Each site's prior, given the other sites at that point.
-        scaled: The sites whose prior has a location, and a scale that depends on latent sites.
+        heavy: The unknowns whose prior has a location, a scale and heavy tails.
+        scaled: Those, and the sites whose prior has a location and a scale that is latent.
         confinable: A map for each site whose support depends on latent sites.
         following: The maps that are applied to sites while the model runs. It is empty until a
             sampler fills it in. Outside a support that is not followed, the density is zero.
@@ -63,7 +66,7 @@ class JointDensity:
 
     def __init__(self, call: ModelCall, q: Fitted) -> None:
         self.q = closed_form(q)
-        self.following: dict[str, Pooling | JointPooling | Confinement] = {}
+        self.following: dict[str, PoolingMap | Confinement] = {}
         self._call = call
         self._is_single = any(like.dtype != FLOAT for like in q.like.values())
         typical = typical_fit(q)
@@ -80,7 +83,13 @@ class JointDensity:
         for name in self._moving & self.bijectors.keys():
             self.confinable[name] = Confinement(_soft_width(self.q, name))
             self.bijectors[name] = Bijector(constraints.real, q.like[name].shape)
-        self.scaled = [name for name in q.sampled if _is_rescaled(nodes[name], nearby[name])]
+        unknowns = filter(typical.is_unknown, q.sampled)
+        self.heavy = [name for name in unknowns if _has_heavy_tails(nodes[name])]
+        self.scaled = [
+            name
+            for name in q.sampled
+            if name in self.heavy or _is_rescaled(nodes[name], nearby[name])
+        ]
 
         ends = [0, *itertools.accumulate(bijector.size for bijector in self.bijectors.values())]
         self.parts = {name: slice(a, b) for name, a, b in zip(self.bijectors, ends, ends[1:])}
@@ -265,9 +274,21 @@ def _is_rescaled(node: dict[str, Any], other: dict[str, Any]) -> bool:
     if isinstance(prior, torch.distributions.MultivariateNormal):
         is_single = node["value"].dim() == 1 and bool((count == 1).all())
         return is_single and not prior.scale_tril.equal(unwrap(other)[0].scale_tril)
-    loc = getattr(prior, "loc", None)
-    scale = getattr(prior, "scale", None)
-    if not (isinstance(loc, Tensor) and isinstance(scale, Tensor)) or prior.event_shape:
+    return _has_location_and_scale(node) and not prior.scale.equal(unwrap(other)[0].scale)
+
+
+def _has_location_and_scale(node: dict[str, Any]) -> bool:
+    prior, count = unwrap(node)
+    if not all(isinstance(getattr(prior, name, None), Tensor) for name in ("loc", "scale")):
         return False
-    is_plain = scalar_support(prior.support) is constraints.real and bool((count == 1).all())
-    return is_plain and not scale.equal(unwrap(other)[0].scale)
+    is_real = scalar_support(prior.support) is constraints.real
+    return is_real and not prior.event_shape and bool((count == 1).all())
+
+
+def _has_heavy_tails(node: dict[str, Any]) -> bool:
+    """Say whether a site's prior falls off like a low power of the distance from its location."""
+    if not _has_location_and_scale(node) or not node["value"].numel():
+        return False
+    prior, _ = unwrap(node)
+    near, far = (prior.log_prob(prior.loc + reach * prior.scale) for reach in _TAIL_REACHES)
+    return bool((near - far < _HEAVY_POWER * math.log(_TAIL_REACHES[1] / _TAIL_REACHES[0])).all())

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -18,6 +19,10 @@ from ..distributions import Bounds
 from ..tracing import ends_of
 
 _RESOLUTION = 1e-12  # A site's spread must be more than this share of its prior's location.
+_LINEAR_BEYOND = 150.0  # Beyond this, asinh(r sinh u) has a slope of one, and may overflow.
+_NO_FORCE = 0.01  # An element feels no force while its u is smaller than this.
+_SQUEEZES = tuple(step / 40 for step in range(21))  # One of these strengths evens a core best.
+_CORE = 1e-4, 1e-3, 0.01, 0.05  # The core is sampled at so many of the prior's scales.
 
 
 @dataclass(frozen=True)
@@ -126,6 +131,80 @@ def _conditional_root(prior_root: Tensor, data_precision: Tensor) -> tuple[Tenso
     return root, (prior_root.diagonal() / gain.diagonal()).log().sum()
 
 
+class Shrinkage(NamedTuple):
+    """The same for a heavy-tailed prior, under which a posterior has a narrow core and a wide foot.
+
+    An element lies at asinh(r sinh u) / √w from the prior's location, where w is its data's
+    precision and r / √w its standard deviation under a normal prior of the same scale. So a unit of
+    u spans that much in the core, grows with the distance, and is 1 / √w where the data take over.
+    A pole, as the horseshoe has, is spread out by squeezing sinh u first.
+
+    Attributes:
+        data_precision: The precision w that the rest of the model gives each element.
+        squeeze: The strength of that squeeze, which is zero if the prior has no pole.
+        centre: The middle of the free coordinates.
+        median: The fit's median, near which that middle stays under any prior.
+        slope: The change of u with the free coordinate.
+    """
+
+    data_precision: Tensor
+    squeeze: float
+    centre: Tensor
+    median: Tensor
+    slope: Tensor
+
+    @classmethod
+    def of(
+        cls, data_precision: Tensor, centre: Tensor, std: Tensor, quantiles: Tensor, prior: Any
+    ) -> Shrinkage:
+        """Map one `std` about the `centre` onto the fit's quantiles at the scores −1, 0 and 1."""
+        data_precision = data_precision.maximum((_RESOLUTION / std).square())
+        squeeze = min(_SQUEEZES, key=partial(_unevenness, prior))
+        unit = cls(data_precision, squeeze, centre, quantiles[1], torch.ones_like(std))
+        low, _, high = unit._position(quantiles, prior)
+        return unit._replace(slope=(high - low) / (2 * std))
+
+    def _ratio(self, prior: Any) -> Tensor:
+        return (self.data_precision / (self.data_precision + prior.scale**-2)).sqrt()
+
+    def _position(self, value: Tensor, prior: Any) -> Tensor:
+        """Return the u of a value, as if there were no squeeze."""
+        distance = self.data_precision.sqrt() * (value - prior.loc)
+        inner = distance.clamp(-_LINEAR_BEYOND, _LINEAR_BEYOND)
+        return (inner.sinh() / self._ratio(prior)).asinh() + (distance - inner)
+
+    def apply(self, free: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
+        """Return the site's value under this prior, and the log Jacobian up to a constant."""
+        position = self._position(self.median, prior) + self.slope * (free - self.centre)
+        if self.squeeze:
+            # What is left of the pole would give wild kicks, and HMC is exact under any force.
+            position = torch.where(position.abs() < _NO_FORCE, position.detach(), position)
+        inner = position.clamp(-_LINEAR_BEYOND, _LINEAR_BEYOND)
+        ratio = self._ratio(prior)
+        standard, slopes = _squeezed(inner.sinh(), self.squeeze)
+        stretched = ratio * standard
+        distance = stretched.asinh() + (position - inner)
+        slopes = slopes * ratio * inner.cosh() * (1 + stretched.square()).rsqrt()
+        return prior.loc + distance * self.data_precision.rsqrt(), slopes.log().sum()
+
+
+def _squeezed(y: Tensor, strength: float) -> tuple[Tensor, Tensor]:
+    """Return y / (1 + strength · log(1 + y⁻²)) and its derivative, which cancels a log's pole."""
+    if not strength:
+        return y, torch.ones_like(y)
+    square = y.square() + _RESOLUTION**4
+    factor = 1 / (1 + strength * square.reciprocal().log1p())
+    return y * factor, factor * (1 + 2 * strength * factor / (1 + square))
+
+
+def _unevenness(prior: Any, strength: float) -> float:
+    """Return how far the prior's log density varies across its core, under this squeeze."""
+    core = torch.tensor(_CORE).to(prior.scale).reshape(-1, *[1] * len(prior.batch_shape))
+    standard, slopes = _squeezed(core.double(), strength)
+    log_densities = prior.log_prob(prior.loc + prior.scale * standard) + slopes.log()
+    return float((log_densities.amax(0) - log_densities.amin(0)).mean())
+
+
 class Confinement(NamedTuple):
     """The soft bounds of a site whose support depends on other latent sites."""
 
@@ -140,3 +219,6 @@ class Confinement(NamedTuple):
         bounds = SoftBounds(ends[0], ends[1], self.width)
         row = free.reshape(1, -1)
         return bounds.values(row).reshape(free.shape), bounds.log_jacobian(row)[0]
+
+
+PoolingMap = Pooling | JointPooling | Shrinkage

@@ -22,7 +22,7 @@ from ..solvers import conjugate_gradients, one_thread
 from ..tracing import ModelCall, batched, unwrap
 from ._batched import BatchedDensity, Cost
 from ._joint_density import JointDensity, Values, central_quantiles
-from ._maps import JointPooling, Pooling
+from ._maps import JointPooling, Pooling, PoolingMap, Shrinkage
 
 _DENSE_SIZE = 800  # Up to this size, one dense matrix is quicker than the solvers' factors.
 _NODES = 128  # So many nodes of an integration stand for all of them.
@@ -237,8 +237,8 @@ class Target:
         while self.batch < most and self.batch * per_point < overhead:
             self.batch *= 2
 
-    def _pooling(self) -> Iterator[tuple[str, Pooling | JointPooling]]:
-        """Measure the precision that the data give each element whose prior has a latent scale.
+    def _pooling(self) -> Iterator[tuple[str, PoolingMap]]:
+        """Measure the precision that the data give each element of the `scaled` sites.
 
         It is the diagonal of the Hessian without those priors. That is estimated from differences
         of the gradient, with random signs among the elements that are moved together.
@@ -269,8 +269,13 @@ class Target:
             prior, _ = unwrap(
                 {"fn": joint.priors[name], "mask": None, "scale": None, "value": None}
             )
-            if prior.event_shape:
-                centre = joint.centre[joint.parts[name]].to(like.device)
+            centre = joint.centre[joint.parts[name]].reshape(like.shape).to(like.device)
+            if name in joint.heavy:
+                typical = typical_fit(joint.q)
+                std = typical.elements(name).stddev.reshape(like.shape).to(like.device)
+                quantiles = central_quantiles(typical, name).reshape(3, *like.shape).to(like.device)
+                yield name, Shrinkage.of(of_data, centre, std, quantiles, prior)
+            elif prior.event_shape:
                 yield name, JointPooling.of(of_data, centre, prior)
             else:
                 yield name, Pooling(of_data, of_data + prior.scale**-2)

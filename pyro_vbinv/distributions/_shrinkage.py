@@ -38,8 +38,10 @@ class Symmetric(Scalar):
         return 1.0 - 2.0 * (self._uniform(shape) < 0.5)
 
     def _log_prob(self, value: Tensor) -> Tensor:
+        # The batched sampler rounds off each `abs`, and with it any pole or kink at the centre.
+        distance = ((value - self.loc) / self.scale).abs()
         # The floor keeps the value and its gradient finite exactly at the centre.
-        square = ((value - self.loc) / self.scale).square().clamp(min=1e-300)
+        square = distance.square().clamp(min=1e-300)
         shape = (getattr(self, name).double() for name in self._names[2:])
         return self.standard_log_density(square, *shape) - self.scale.log()
 

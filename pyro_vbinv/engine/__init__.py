@@ -41,6 +41,7 @@ from .diagnostics import (
     doubts_unless_checked,
     has_exact_nodes,
     is_exact,
+    is_picture,
     linearity_remark,
 )
 from .graph import (
@@ -104,6 +105,7 @@ __all__ = [
     "gradient_at_location",
     "has_exact_nodes",
     "is_exact",
+    "is_picture",
     "linearity_remark",
     "optimum",
     "plan_fit",

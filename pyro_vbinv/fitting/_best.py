@@ -26,6 +26,7 @@ from ..engine import (
     fit_best,
     has_exact_nodes,
     is_exact,
+    is_picture,
     progress_bar,
 )
 from ..operators import check_count
@@ -105,6 +106,8 @@ def _verdict(
         return Verdict("exact", f"This is the closed-form fit, which is exact{error}.")
     if effort == "quick":
         return skipped('effort="quick" makes no check')
+    if effort == "normal" and is_picture(task):
+        return skipped('chains on a picture take minutes; effort="thorough" checks a small one')
     standing = Standing.EXACT_NODES if has_exact_nodes(task) else Standing.USUAL
     doubts = doubts_unless_checked(task)
     if doubts or any(found.code in _DOUBTS_OF_Q for found in posterior.diagnostics):

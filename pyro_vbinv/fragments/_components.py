@@ -34,7 +34,8 @@ _NARROW_BESIDE_MODE = 1e-2
 _WIDE = 1e6  # One is dropped if it is this many times wider, in variance, than cavity and mode.
 
 _HERMITE_NODES = 9  # The nodes for each component in the rule of a `TiltedMarginal`.
-_BISECTIONS = 40
+_QUANTILE_TOLERANCE = 1e-12  # A quantile is found to this share of the range that it may lie in,
+_QUANTILE_STEPS = 100  # in at most so many steps.
 
 
 @dataclass
@@ -219,21 +220,36 @@ class TiltedMarginal(Marginal):
 
 
 def mixture_quantiles(weights: Tensor, means: Tensor, stds: Tensor, p: Tensor) -> Tensor:
-    """Find the quantiles `p` of mixtures of normals by bisection.
+    """Find the quantiles `p` of mixtures of normals by Newton's method, guarded by bisection.
 
     The weights, means and standard deviations have the shape (components, elements).
     """
-    quantiles = []
+    quantiles: list[Tensor] = []
     for level in p:
         # The mixture's quantile lies between those of the components that have any weight.
-        ends = means + stds * ndtri(level)
+        target = ndtri(level)
+        ends = means + stds * target
         matters = weights > 1e-12 * level.minimum(1 - level)
         low = ends.where(matters, torch.inf).amin(0)
         high = ends.where(matters, -torch.inf).amax(0)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            below = (weights * ndtr((middle - means) / stds)).sum(0) < level
-            low = torch.where(below, middle, low)
-            high = torch.where(below, high, middle)
-        quantiles.append((low + high) / 2)
+        tolerance = _QUANTILE_TOLERANCE * (high - low)
+        x = (quantiles[-1] if quantiles else (weights * ends).sum(0)).clamp(low, high)
+        x = torch.where(x.isfinite(), x, (low + high) / 2)
+        step = high - low
+        for _ in range(_QUANTILE_STEPS):
+            scores = (x - means) / stds
+            score = ndtri((weights * ndtr(scores)).sum(0).clamp(max=1))
+            heights = scores.square_().mul_(-0.5).clamp_(min=-700).exp_().mul_(weights).div_(stds)
+            low = torch.where(score < target, x, low)
+            high = torch.where(score < target, high, x)
+            newton = x + (target - score) * (-score.square() / 2).exp() / heights.sum(0)
+            # A step that does not halve the last one may be part of a cycle.
+            is_good = (newton >= low) & (newton <= high) & ((newton - x).abs() <= step / 2)
+            following = torch.where(is_good, newton, (low + high) / 2)
+            is_open = step > tolerance
+            step = torch.where(is_open, (following - x).abs(), 0.0)
+            x = torch.where(is_open, following, x)
+            if not (step > tolerance).any():
+                break
+        quantiles.append(x)
     return torch.stack(quantiles)

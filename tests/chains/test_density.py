@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import pyro_vbinv as vb
 from pyro_vbinv.chains._batched import BatchedDensity
-from pyro_vbinv.chains._maps import SoftBounds
+from pyro_vbinv.chains._maps import Shrinkage, SoftBounds
 from pyro_vbinv.chains._proposals import ConditionalNormal, StudentMixture
 from pyro_vbinv.chains._replay import Recording
 from pyro_vbinv.chains._target import Target
@@ -129,6 +129,22 @@ def test_soft_bounds_have_the_inverse_and_the_jacobian_that_they_state(free, wid
     assert ((values > soft.low) & (values < soft.high)).all()
     assert (log_slopes - soft.log_jacobian(points)).abs().max() < 1e-7
     torch.testing.assert_close(soft.coordinates(values), points, atol=1e-7, rtol=1e-7)
+
+
+@given(st.floats(-3, 3), st.floats(-4, 4), st.floats(-4, 2), st.booleans())
+def test_shrinkage_has_the_jacobian_that_it_states(position, log_precision, log_scale, has_pole):
+    family = vb.distributions.Horseshoe if has_pole else dist.Cauchy
+    one = torch.ones(1)
+    quantiles = torch.tensor([[0.9], [1.2], [2.0]])
+    shrinkage = Shrinkage.of(10**log_precision * one, 0 * one, one, quantiles, family(one, one))
+    assert (shrinkage.squeeze > 0) == has_pole
+
+    def gap(free, prior):
+        ahead, behind = (shrinkage.apply(free + step, prior)[0] for step in (1e-6, -1e-6))
+        return shrinkage.apply(free, prior)[1] - (ahead - behind).log().sum()
+
+    here = gap((position + 0.01) * one, family(one, 10**log_scale * one))
+    assert abs(here - gap(one, family(one, one))) < 5e-3
 
 
 def hierarchy():

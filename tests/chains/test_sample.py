@@ -65,6 +65,33 @@ def test_the_neck_of_a_funnel_is_entered(groups, spelling):
     assert samples.ess["tau"] > 400
 
 
+@pytest.mark.parametrize("size", [h.slow(10), h.slow(60)])
+def test_the_poles_of_a_horseshoe_are_crossed(size):
+    y = noise(size)
+    y[:3] = torch.tensor([7.0, -5.0, 3.0])
+
+    def model():
+        tau = pyro.sample("tau", dist.LogNormal(-1.5, 1.0))
+        x = pyro.sample("x", vb.distributions.Horseshoe(torch.zeros(size), tau).to_event(1))
+        pyro.sample("y", dist.Normal(x, 1.0).to_event(1), obs=y)
+
+    logs = torch.linspace(-6, 3, 120)
+    local = torch.linspace(-12, 14, 500)  # The log of a half-Cauchy variable has the density sech.
+    variances = (2 * (logs[:, None, None] + local)).exp()
+    joint = dist.Normal(0.0, (1 + variances).sqrt()).log_prob(y[:, None]) - local.cosh().log()
+    density = joint.logsumexp(2).sum(1) - (logs + 1.5) ** 2 / 2
+    weights = density.softmax(0)[:, None, None] * joint.softmax(2)
+    kept = variances / (1 + variances)
+    mean = (weights * kept).sum((0, 2)) * y
+    square = (weights * (kept + (kept * y[:, None]) ** 2)).sum((0, 2))
+
+    samples = sample(model, num_samples=6000)
+    draws = samples.get_samples()
+    assert_moments(draws["tau"].log(), *on_grid(density, logs))
+    assert_moments(draws["x"], mean, (square - mean**2).sqrt())
+    assert samples.ess["x"].min() > 600
+
+
 def test_a_latent_gaussian_process_with_a_learned_range():
     times = torch.linspace(0, 3, 10)
     y = times.sin() + 0.5 * noise(10)

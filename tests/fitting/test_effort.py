@@ -188,7 +188,8 @@ def test_more_effort_gives_more_precise_error_bars():
 @pytest.mark.slow
 def test_thorough_fits_a_picture_exactly_and_integrates_its_scales():
     model, y = task("denoising", 40)
-    found = fit(model, y, effort="thorough")
+    with h.without_check():
+        found = fit(model, y, effort="thorough")
     assert found.integrated and not found.std_error("x").any()
     assert_like_exact(fit(model, y), found)
 

@@ -223,6 +223,8 @@ class Run:
         """Returns the last particles, and a mixture for each temperature."""
         rng = self.rng
         points = self.target.draw(count)
+        if not np.isfinite(self.target.evaluate(points)[1]).any():  # The data rule them all out.
+            points = self.found[0].draw(count, rng)
         state = [points, *self.target.evaluate(points)[:2]]
         power = 0.0
         stages = []

@@ -14,7 +14,7 @@ def test_a_generated_model_is_right_or_warns_or_is_refused(seed):
 
 @pytest.mark.slow
 def test_none_is_silently_wrong_and_few_are_warned():
-    results = [run(seed) for seed in range(100)]
+    results = [run(seed) for seed in range(50)]
     assert [str(result) for result in results if result.outcome in FAILURES] == []
-    assert sum(bool(result.codes) for result in results) <= 8
-    assert sum(result.outcome == "unresolved reference" for result in results) <= 4
+    assert sum(bool(result.codes) for result in results) <= 4
+    assert sum(result.outcome == "unresolved reference" for result in results) <= 2

@@ -15,7 +15,8 @@ from tests import helpers as h
 
 
 def standard_error(draws):
-    return draws.std(0) / effective_sample_size(draws[None]).clamp(10, len(draws)).sqrt()
+    sizes = effective_sample_size(draws.reshape(1, len(draws), -1)).reshape(draws.shape[1:])
+    return draws.std(0) / sizes.clamp(10, len(draws)).sqrt()
 
 
 @pytest.mark.parametrize("kind", ["Gibbs", "GuidedNUTS", "IndependenceMH"])

@@ -1,7 +1,7 @@
 """The checks on a finished fit. `diagnose` runs them all; docs/trust.md lists their codes."""
 
 from ._checks import diagnose
-from ._exactness import doubts_unless_checked, has_exact_nodes, is_exact
+from ._exactness import doubts_unless_checked, has_exact_nodes, is_exact, is_picture
 from ._linearity import linearity_remark
 from ._result import Result
 
@@ -11,5 +11,6 @@ __all__ = [
     "doubts_unless_checked",
     "has_exact_nodes",
     "is_exact",
+    "is_picture",
     "linearity_remark",
 ]

@@ -7,6 +7,7 @@ import torch
 from ... import _thresholds as thresholds
 from ..._diagnostic import Diagnostic, diagnostic
 from ...fragments import LinkedData, Propagated, Propagating
+from ...solvers import has_image_field
 from ...tracing import quoted
 from ..integration import Integration
 from ..iteration import Fit
@@ -28,6 +29,11 @@ def has_exact_nodes(task: Fit | Integration) -> bool:
         return False
     is_gaussian = graph.has_normal_rows and all(map(graph.is_point, graph.hyperparameters))
     return is_gaussian and task.converged
+
+
+def is_picture(task: Fit | Integration) -> bool:
+    """Say whether the unknowns have an `ImageField` for their prior, which is slow to check."""
+    return any(has_image_field(block.system) for block in task.graph.blocks)
 
 
 def doubts_unless_checked(task: Fit | Integration) -> tuple[Diagnostic, ...]:

@@ -72,7 +72,8 @@ def rank_optima(starts: Iterable[Fit], run: Callable[[Fit], Any]) -> list[Optimu
         if fit.started:
             fits.append(fit)
     optima: list[Optimum] = []
-    for fit in sorted(fits, key=lambda fit: (fit.converged, fit.elbo), reverse=True):
+    # Among bounds that differ only by rounding, the earliest start wins on every machine.
+    for fit in sorted(fits, key=lambda fit: (fit.converged, round(fit.elbo, 6)), reverse=True):
         same = next((known for known in optima if not are_distinct(known.fit, fit)), None)
         if same is None:
             optima.append(Optimum(fit))
