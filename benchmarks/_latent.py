@@ -2,6 +2,7 @@
 
 Set MEASUREMENTS to a folder whose `statistics` holds epil.json, scotland.json and tokyo.json, each
 with its arrays under the key "data". Every time is that of the first call in a new process.
+Ours are short, and so are the median of three such runs, with different seeds.
 """
 
 import json
@@ -96,18 +97,25 @@ def of_chains(chains: Mapping[str, Any], seconds: float) -> Result:
     return {"seconds": seconds, "mean": mean.numpy(), "std": std.numpy(), "least": least}
 
 
-def sampled(model: Callable[..., Any], data: Any) -> Result:
+def median_run(function: Callable[..., Result], *args: Any) -> Result:
+    """The middle one of three runs, by the time for each effective draw if they make any."""
+    runs = [isolated(function, *args, seed) for seed in range(3)]
+    return sorted(runs, key=lambda run: run["seconds"] / run.get("least", 1))[1]
+
+
+def sampled(model: Callable[..., Any], data: Any, seed: int) -> Result:
     """`vb.sample` on its defaults, with the fit that it starts from."""
+    pyro.set_rng_seed(seed)
     samples, seconds = timed(lambda: vb.sample(model, data, progress=False))
     chains = samples.get_samples(group_by_chain=True)
     return of_chains({name: chains[name] for name in samples.ess}, seconds)
 
 
-def _sampled(case: str) -> Result:
-    return sampled(*_call(case))
+def _sampled(case: str, seed: int) -> Result:
+    return sampled(*_call(case), seed)
 
 
-def _fitted(case: str) -> Result:
+def _fitted(case: str, seed: int) -> Result:
     def work() -> Result:
         posterior = vb.fit(*call, progress=False)
         names = sorted(posterior.sites)
@@ -115,6 +123,7 @@ def _fitted(case: str) -> Result:
         std = torch.cat([posterior.std(name).flatten() for name in names])
         return {"mean": mean.numpy(), "std": std.numpy(), "check": posterior.check}
 
+    pyro.set_rng_seed(seed)
     call = _call(case)
     result, seconds = timed(work)
     return {**result, "seconds": seconds}
@@ -141,7 +150,7 @@ def latent_gaussian() -> None:
         gib, seconds = found.pop("gib"), found.pop("seconds")
         nuts = of_chains({name: draws[None] for name, draws in found.items()}, seconds)
         nuts["gib"] = gib
-        sampler_row(case, isolated(_sampled, case), nuts, "3")
-        ours = isolated(_fitted, case)
+        sampler_row(case, median_run(_sampled, case), nuts, "3")
+        ours = median_run(_fitted, case)
         quality = f"{ours['check']}; {_apart(ours, nuts)}"
         row(f"{case} by `vb.fit`, NumPyro", ours, nuts, "5", quality)

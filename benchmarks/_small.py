@@ -47,8 +47,8 @@ def _integrated() -> Result:
     return _summary(*timed(work, 3))
 
 
-def _sampled() -> Result:
-    return _latent.sampled(*_problem())
+def _sampled(seed: int) -> Result:
+    return _latent.sampled(*_problem(), seed)
 
 
 def _dense_loop() -> Result:
@@ -157,7 +157,7 @@ def numpyro() -> None:
     _efficiency("`Gibbs` there", isolated(_chain, "Gibbs", 100, 1000), nuts, "2")
     chains = {name: found[name][None] for name in ("x", "noise", "scale")}
     theirs = {**_latent.of_chains(chains, found["seconds"]), "gib": found["gib"]}
-    _latent.sampler_row("58 × 29", isolated(_sampled), theirs, "2")
+    _latent.sampler_row("58 × 29", _latent.median_run(_sampled), theirs, "2")
 
 
 def guided_counts() -> None:

@@ -28,7 +28,7 @@ _PILOT_TOTAL = 400  # or a longer one that has so many draws in all.
 _SLOW_MIXING = 8.0  # They are tuned again if an effective draw takes so many transitions,
 _MOST_RETUNINGS = 2  # at most so many times.
 _MOST_THINNING = 16
-_ALLOWED_TIME = 1.8  # Thinning aims to leave the slowest coordinates this autocorrelation time.
+_ALLOWED_TIME = 2.2  # Thinning aims to leave the slowest coordinates this autocorrelation time.
 _SLOW_QUANTILE = 0.95  # The pilot is short, so its very slowest coordinate is mostly noise.
 _LEAST_ESS_SHARE = 0.1  # Draws are doubted if their effective number is below this share of them,
 _LEAST_ESS = 100  # and below this.
@@ -195,8 +195,8 @@ def _run(ensemble: Ensemble, chains: int, length: int) -> tuple[Run, int]:
 
 
 def _chain_count(num_samples: int, batch: int) -> int:
-    """Choose up to about `batch` chains, if possible so that they share the draws evenly."""
-    most = max(min(num_samples // _DRAWS_PER_CHAIN, 2 * batch), _FEWEST_CHAINS)
+    """Choose up to `batch` chains, if possible so that they share the draws evenly."""
+    most = max(min(num_samples // _DRAWS_PER_CHAIN, batch), _FEWEST_CHAINS)
     counts = range(most, max(most // 2, _FEWEST_CHAINS) - 1, -1)
     return next((count for count in counts if num_samples % count == 0), most)
 
