@@ -139,7 +139,7 @@ CHECK_FLOPS = {
     "thorough": 1.2e12,
 }  # The budget of a check; some seconds, or tens.
 CORRECTION_FACTOR = 5  # The budget is this many times larger for a fit that is in doubt.
-AGREED_SHIFT = 0.16  # A fit is confirmed if its means are surely within so many stds,
+AGREED_SHIFT = 0.2  # A fit is confirmed if its means are surely within so many stds,
 AGREED_LOG_RATIO = 0.13  # and the logs of its stds within this.
 PRECISE_ERROR = {"normal": 0.028, "thorough": 0.01}  # Chains that correct a fit aim for this error,
 USABLE_ERROR = 0.06  # and may have this one once the budget is spent. Both are in stds.

@@ -30,6 +30,8 @@ _MOST_RETUNINGS = 2  # at most so many times.
 _MOST_THINNING = 16
 _ALLOWED_TIME = 2.2  # Thinning aims to leave the slowest coordinates this autocorrelation time.
 _SLOW_QUANTILE = 0.95  # The pilot is short, so its very slowest coordinate is mostly noise.
+_WANTED_ESS_SHARE = 0.2  # Chains whose draws are worth less than this share of them are doubled,
+_MOST_DOUBLINGS = 3  # at most so many times.
 _LEAST_ESS_SHARE = 0.1  # Draws are doubted if their effective number is below this share of them,
 _LEAST_ESS = 100  # and below this.
 
@@ -156,7 +158,8 @@ def draw_samples(
         ensemble = Ensemble(target, found, generator, tick, only_jumps)
         ensemble.warm_up()
         chains = _chain_count(num_samples, target.batch)
-        run, thinning = _run(ensemble, chains, max(math.ceil(num_samples / chains), _FEWEST_DRAWS))
+        length = max(math.ceil(num_samples / chains), _FEWEST_DRAWS)
+        run, thinning = _run(ensemble, chains, length, target.whitening.parents)
         way = "as one batch" if target.is_batched else "in a loop, as the model cannot be batched"
         remark = (
             f"The chains ran {way}. Each draw took {thinning} transition(s), with steps of up to "
@@ -173,25 +176,35 @@ def draw_samples(
     return samples, found.covers_peaks
 
 
-def _run(ensemble: Ensemble, chains: int, length: int) -> tuple[Run, int]:
+def _run(ensemble: Ensemble, chains: int, length: int, parents: Tensor) -> tuple[Run, int]:
     """Return the draws of so many chains, and the number of transitions that make a draw.
 
     A pilot run shows how fast the chains mix. They are tuned further while that is slow, and if
-    they need no thinning, the pilot's draws are kept.
+    they need no thinning, the pilot's draws are kept. The `parents`, which are the coordinates of
+    the global sites, are few and often the slowest, so each of them counts.
     """
     ensemble.keep(chains)
     for retunings in range(_MOST_RETUNINGS + 1):
         pilot = ensemble.run(max(_PILOT_DRAWS, _PILOT_TOTAL // chains) * 2**retunings)
         times = pilot.divergences.numel() / Mixing.of(pilot.points).ess.clamp(min=1)
-        time = float(times.quantile(_SLOW_QUANTILE))
+        time = max([float(times.quantile(_SLOW_QUANTILE)), *times[parents].tolist()])
         needs_tuning = time > _SLOW_MIXING or ensemble.may_miss_mass(pilot)
         if retunings == _MOST_RETUNINGS or not (needs_tuning and ensemble.is_tunable):
             break
         ensemble.retune(pilot)
     thinning = min(max(round(time / _ALLOWED_TIME), 1), _MOST_THINNING)
     if thinning > 1 or length <= pilot.points.shape[1]:
-        return ensemble.run(length, thinning), thinning
-    return pilot.followed_by(ensemble.run(length - pilot.points.shape[1])), thinning
+        run = ensemble.run(length, thinning)
+    else:
+        run = pilot.followed_by(ensemble.run(length - pilot.points.shape[1]))
+    # A slow tail may show only now. The chains are then doubled, and every second draw is kept.
+    for _ in range(_MOST_DOUBLINGS):
+        is_enough = Mixing.of(run.points).ess.min() >= _WANTED_ESS_SHARE * chains * length
+        if is_enough or 2 * thinning > _MOST_THINNING:
+            break
+        run = run.followed_by(ensemble.run(length, thinning)).thinned()
+        thinning *= 2
+    return run, thinning
 
 
 def _chain_count(num_samples: int, batch: int) -> int:
