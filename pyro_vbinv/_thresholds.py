@@ -144,6 +144,7 @@ AGREED_LOG_RATIO = 0.13  # and the logs of its stds within this.
 PRECISE_ERROR = {"normal": 0.028, "thorough": 0.01}  # Chains that correct a fit aim for this error,
 USABLE_ERROR = 0.06  # and may have this one once the budget is spent. Both are in stds.
 MIXED_R_HAT = 1.1  # Chains have mixed if no R-hat is above this.
+TAILED_KURTOSIS = 6.0  # Above this, importance sampling looks further into the tails.
 HEAVY_KURTOSIS = 12.0  # Above this, moments are compared without the tails that draws miss.
 WEAK_ROW_VARIANCE = (
     1.0  # Unchecked scales are doubted if linked rows have more variance on average,

@@ -200,9 +200,11 @@ class _Check:
 
     def _judge(self, found: Survey) -> Verdict:
         weighted = self._weigh(found)
-        if weighted is not None and weighted.hint_at_rare_tail:
-            self._least_draws = _RARE_TAIL_DRAWS
-            weighted = self._weigh(self._leaning_to_tails(found)) or weighted
+        if weighted is not None and (weighted.rest_on_tails or weighted.hint_at_rare_tail):
+            closer = self._weigh(self._leaning_to_tails(found)) or weighted
+            if weighted.hint_at_rare_tail or closer.hint_at_rare_tail:
+                self._least_draws = _RARE_TAIL_DRAWS
+            weighted = closer
         if weighted is not None and weighted.are_small:
             return _confirmed("Importance sampling confirms", weighted)
         if weighted is not None and weighted.differing(0.5):

@@ -31,6 +31,7 @@ class Gaps(NamedTuple):
         errors: Their Monte Carlo standard errors.
         std_errors: The relative error of each standard deviation, with heavy tails left in.
         is_beyond: For each element, whether the draws reach well beyond the fit.
+        kurtosis: That of each element's draws.
         sites: The name of the site that each element belongs to.
     """
 
@@ -38,6 +39,7 @@ class Gaps(NamedTuple):
     errors: Tensor
     std_errors: Tensor
     is_beyond: Tensor
+    kurtosis: Tensor
     sites: Sequence[str]
 
     @property
@@ -49,6 +51,11 @@ class Gaps(NamedTuple):
     def are_small(self) -> bool:
         """Whether every gap is surely too small to matter."""
         return bool((self.sizes + _SURE * self.errors <= _limits()).all())
+
+    @property
+    def rest_on_tails(self) -> bool:
+        """Whether some variance owes much to a tail, of which the draws may show only a part."""
+        return bool((self.kurtosis > thresholds.TAILED_KURTOSIS).any())
 
     @property
     def hint_at_rare_tail(self) -> bool:
@@ -115,7 +122,7 @@ class FittedMoments:
             sizes = torch.where(is_heavy, clipped[0], sizes)
             errors = torch.where(is_heavy & clipped[1].isfinite(), clipped[1], errors)
         is_beyond = moments.std.hypot(moments.mean - self._mean) > _BEYOND * self._std
-        return Gaps(sizes, errors, std_errors, is_beyond, self.sites)
+        return Gaps(sizes, errors, std_errors, is_beyond, moments.kurtosis, self.sites)
 
     def _table(self, names: set[str]) -> Tensor:
         """Return the quantiles of these sites at the `_SCORES`, and zeros for all other sites."""

@@ -13,6 +13,12 @@ def test_a_generated_model_is_right_or_warns_or_is_refused(seed):
 
 
 @pytest.mark.slow
+def test_a_rare_second_explanation_by_a_twin_column_widens_the_error_bars():
+    result = run(2659)
+    assert (result.outcome, result.check) == ("right", "corrected"), str(result)
+
+
+@pytest.mark.slow
 def test_none_is_silently_wrong_and_few_are_warned():
     results = [run(seed) for seed in range(50)]
     assert [str(result) for result in results if result.outcome in FAILURES] == []
