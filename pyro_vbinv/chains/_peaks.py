@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators import FLOAT, seeded
+from ..operators import FLOAT, fixed_noise, seeded
 from ._proposals import normal_noise
 from ._target import Target
 
@@ -35,6 +35,9 @@ _MINOR_SHARE = 0.005  # A peak with less of the mass does not count as one of se
 _LOW_PEAK = 15.0  # A peak may lie so many nats, and two for each dimension, below the fit's centre.
 _WAYPOINTS = 0.2, 0.5, 0.8  # The path between two peaks is tried at these shares of its length.
 _VALLEY_DEPTH = 3.0  # It crosses a valley if it falls so many nats below the lower peak.
+_NUDGES = 4  # The density at a peak is tried again at so many points,
+_NUDGE = 1e-8  # which differ from it by about this share,
+_ROUNDING_NATS = 0.5  # and must not change by so many nats.
 _CURVATURE_PASSES = 2
 _CURVATURE_CHANGE = 30.0  # Each pass may change a curvature by at most this factor.
 
@@ -92,6 +95,7 @@ def find_peaks(target: Target, scouts: int, steps: int, generator: torch.Generat
     floor = target.log_density(torch.zeros_like(points[:1])) - _LOW_PEAK - 2 * target.size
     roots, failed = torch.linalg.cholesky_ex(covariances)
     is_usable = (heights > floor) & (failed == 0) & roots.isfinite().all(2).all(1)
+    is_usable &= ~_are_rounding_errors(target, points, heights)
     chosen, visits = _distinct(points, heights, roots, is_usable)
     roots = roots[chosen]
     for _ in range(_CURVATURE_PASSES if len(chosen) else 0):
@@ -110,6 +114,16 @@ def find_peaks(target: Target, scouts: int, steps: int, generator: torch.Generat
     return Peaks(
         points[chosen], roots[merged], log_masses, log_masses[heaviest].softmax(0), hill_visits
     )
+
+
+def _are_rounding_errors(target: Target, points: Tensor, heights: Tensor) -> Tensor:
+    """Say at which points the density jumps under the least nudge.
+
+    Far out, cancellation in a model's own formulas can give it any height, and scouts climb that.
+    """
+    nudges = _NUDGE * fixed_noise(_NUDGES, *points.shape) * (1 + points.abs())
+    nearby = target.log_density((points + nudges).flatten(0, 1)).reshape(_NUDGES, -1)
+    return ((nearby - heights).abs() > _ROUNDING_NATS).any(0)
 
 
 def _hills(target: Target, points: Tensor, heights: Tensor) -> Tensor:
