@@ -333,7 +333,8 @@ class _Check:
         if gaps.differing():
             return growth, True
         # The fit may yet be confirmed, for which a little more is often enough.
-        return min(growth, 2.0), self._is_doubted or gaps.error > thresholds.USABLE_ERROR
+        is_open = gaps.seem_large or gaps.error > thresholds.USABLE_ERROR
+        return min(growth, 2.0), self._is_doubted or is_open
 
     def _by_chains(self, reading: _Reading, weighted: Gaps | None) -> Verdict:
         """Return the verdict of chains, given that of the weights if those were reliable."""

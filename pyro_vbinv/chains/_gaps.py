@@ -53,6 +53,11 @@ class Gaps(NamedTuple):
         return bool((self.sizes + _SURE * self.errors <= _limits()).all())
 
     @property
+    def seem_large(self) -> bool:
+        """Whether some gap, as it is estimated, is more than could be confirmed."""
+        return bool((self.sizes > _limits()).any())
+
+    @property
     def rest_on_tails(self) -> bool:
         """Whether some variance owes much to a tail, of which the draws may show only a part."""
         return bool((self.kurtosis > thresholds.TAILED_KURTOSIS).any())
