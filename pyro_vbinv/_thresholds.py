@@ -134,10 +134,7 @@ FACTOR_FLOPS = 100.0  # A solve with a block's factor is worth this times its si
 ONE_THREAD_BATCH_FLOPS = 2e8  # A second thread does not speed up a cheaper batch of gradients.
 MIXTURE_DIMENSIONS = 40  # Up to this size, peaks are searched for and the proposal is a mixture.
 CHECKED_SIZE = {"quick": 0, "normal": 1000, "thorough": 20_000}  # The most unknowns of a check.
-CHECK_FLOPS = {
-    "normal": 1.2e11,
-    "thorough": 1.2e12,
-}  # The budget of a check; some seconds, or tens.
+CHECK_FLOPS = {"normal": 1.2e11, "thorough": 1.2e12}  # A check's budget: some seconds, or tens.
 CORRECTION_FACTOR = 5  # The budget is this many times larger for a fit that is in doubt.
 AGREED_SHIFT = 0.2  # A fit is confirmed if its means are surely within so many stds,
 AGREED_LOG_RATIO = 0.13  # and the logs of its stds within this.
@@ -146,14 +143,10 @@ USABLE_ERROR = 0.06  # and may have this one once the budget is spent. Both are 
 MIXED_R_HAT = 1.1  # Chains have mixed if no R-hat is above this.
 TAILED_KURTOSIS = 6.0  # Above this, importance sampling looks further into the tails.
 HEAVY_KURTOSIS = 12.0  # Above this, moments are compared without the tails that draws miss.
-WEAK_ROW_VARIANCE = (
-    1.0  # Unchecked scales are doubted if linked rows have more variance on average,
-)
+WEAK_ROW_VARIANCE = 1.0  # Unchecked scales are doubted if linked rows have more mean variance,
 WEAK_ROWS_PER_UNKNOWN = 1.5  # under EP only if there are more distinct rows than this per unknown.
 STUCK_R_HAT = 1.2  # Above this, the posterior is too hard for its closed-form fit to be trusted.
-UNSEEN_PEAK_MASS = (
-    0.05  # The estimated share of the mass in missed peaks at which a warning is due.
-)
+UNSEEN_PEAK_MASS = 0.05  # A warning is due if missed peaks seem to hold this share of the mass.
 WEIGHTED_DRAWS = 1500  # Importance sampling aims for so many effective draws.
 TRUSTED_PARETO_K = 0.5  # Importance weights settle a check only if their tail is lighter than this.
 DIVERGENT_SHARE = 0.01  # Chains are doubted if more of their trajectories diverge.

@@ -5,7 +5,6 @@ import runpy
 import subprocess
 import sys
 import warnings
-from contextlib import nullcontext
 from pathlib import Path
 
 import jupytext
@@ -128,8 +127,11 @@ def test_the_lines_of_each_job_recover_its_truth(job):
     inputs = job_inputs()
     assert inputs.keys() == JOBS.keys()
     site, truth, names = inputs[job]
-    with pytest.warns(vb.FitWarning) if job == "source term" else nullcontext():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", vb.FitWarning)
         exec("\n".join(re.findall("`(.*?)`", JOBS[job])), {"vb": vb}, names)
+    codes = {own.message.code for own in caught if own.category is vb.FitWarning}
+    assert codes <= ({"check_failed", "several_optima"} if job == "source term" else set())
     gap = names["posterior"].mean(site).numpy() - np.asarray(truth)
     assert np.linalg.norm(gap) < 0.15 * np.linalg.norm(truth)
 

@@ -48,9 +48,7 @@ _MOST_DRAWS = 256  # So are chains that are longer than this.
 _RARE_TAIL_DRAWS = 30_000  # Chains need so many draws to show a tail that the weights hint at.
 _TAIL_ROUNDS = 3  # The weights look into such a tail after so many refits of their proposal,
 _TAIL_POINTS = 300  # each to so many effective draws at least,
-_BULK_SQUARE = (
-    2.0  # which count by this plus their largest squared distance in standard deviations.
-)
+_BULK_SQUARE = 2.0  # which count by this plus their largest squared distance, in stds.
 _REMEDIES = {
     "normal": 'Use tighter priors, or effort="thorough".',
     "thorough": "Use tighter priors, or run longer chains with vb.sample.",

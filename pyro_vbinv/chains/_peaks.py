@@ -20,9 +20,7 @@ from ._target import Target
 _LOG = logging.getLogger(__name__)
 _CANDIDATES = 8  # Each scout starts from the best of so many points.
 _CANDIDATE_SPREAD = 0.3  # Those differ by up to this share of their distance from the fit.
-_NARROW_SHARE = (
-    0.35  # This share of the starts from the prior are narrower than it; the rest, wider.
-)
+_NARROW_SHARE = 0.35  # This share of the starts from the prior are narrower; the rest are wider.
 _WIDEST = 300.0  # The widest starts around the fit lie so many of its standard deviations away.
 _NARROWEST = 1e-3  # The narrowest starts from the prior span this share of it.
 _FIXED_SHARE = 0.75  # A scout that starts with fixed global sites has this share of them fixed.

@@ -1,6 +1,7 @@
 """`vb.sample` against posteriors that are known in closed form or on a grid."""
 
 import itertools
+import math
 import pickle
 
 import numpy as np
@@ -65,15 +66,19 @@ def test_the_neck_of_a_funnel_is_entered(groups, spelling):
     assert samples.ess["tau"] > 400
 
 
-@pytest.mark.parametrize("size", [h.slow(10), h.slow(60)])
-def test_the_poles_of_a_horseshoe_are_crossed(size):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "size, unit, dtype",
+    [(10, 1.0, torch.float64), (60, 1.0, torch.float64), (10, 1e-6, torch.float32)],
+)
+def test_the_poles_of_a_horseshoe_are_crossed(size, unit, dtype):
     y = noise(size)
     y[:3] = torch.tensor([7.0, -5.0, 3.0])
 
     def model():
-        tau = pyro.sample("tau", dist.LogNormal(-1.5, 1.0))
+        tau = pyro.sample("tau", dist.LogNormal(math.log(unit) - 1.5, 1.0))
         x = pyro.sample("x", vb.distributions.Horseshoe(torch.zeros(size), tau).to_event(1))
-        pyro.sample("y", dist.Normal(x, 1.0).to_event(1), obs=y)
+        pyro.sample("y", dist.Normal(x, unit).to_event(1), obs=(unit * y).to(dtype))
 
     logs = torch.linspace(-6, 3, 120)
     local = torch.linspace(-12, 14, 500)  # The log of a half-Cauchy variable has the density sech.
@@ -85,10 +90,11 @@ def test_the_poles_of_a_horseshoe_are_crossed(size):
     mean = (weights * kept).sum((0, 2)) * y
     square = (weights * (kept + (kept * y[:, None]) ** 2)).sum((0, 2))
 
+    torch.set_default_dtype(dtype)
     samples = sample(model, num_samples=6000)
     draws = samples.get_samples()
-    assert_moments(draws["tau"].log(), *on_grid(density, logs))
-    assert_moments(draws["x"], mean, (square - mean**2).sqrt())
+    assert_moments((draws["tau"] / unit).log(), *on_grid(density, logs))
+    assert_moments(draws["x"] / unit, mean, (square - mean**2).sqrt())
     assert samples.ess["x"].min() > 600
 
 
