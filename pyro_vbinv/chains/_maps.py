@@ -98,7 +98,8 @@ class JointPooling(NamedTuple):
     """The same for a multivariate normal prior whose covariance depends on other latent sites.
 
     With the data taken as Gaussian, the site has a conditional mean and a square root R of its
-    covariance under each prior. Its value keeps its place relative to those (Tan, 2021).
+    covariance under each prior. Its value keeps its place relative to those (Tan, 2021). The site
+    may be a batch of vectors, as correlated random effects are.
 
     Attributes:
         data_precision: The precision that the rest of the model gives each element.
@@ -118,17 +119,18 @@ class JointPooling(NamedTuple):
     def apply(self, free: Tensor, prior: Any) -> tuple[Tensor, Tensor]:
         """Return the site's value under this prior, and the log Jacobian up to a constant."""
         root, log_determinant = _conditional_root(prior.scale_tril, self.data_precision)
-        pull = self.inverse_root.mT @ (self.inverse_root @ self.offset)
-        white = self.inverse_root @ (free - prior.loc - self.offset)
-        return prior.loc + root @ (pull @ root + white), log_determinant
+        pull = self.inverse_root.mT @ (self.inverse_root @ self.offset[..., None])
+        white = self.inverse_root @ (free - prior.loc - self.offset)[..., None]
+        return prior.loc + (root @ (root.mT @ pull + white))[..., 0], log_determinant
 
 
 def _conditional_root(prior_root: Tensor, data_precision: Tensor) -> tuple[Tensor, Tensor]:
     """Return a square root of (K⁻¹ + W)⁻¹ from one of K, and the log of its determinant."""
-    identity = torch.eye(len(data_precision)).to(data_precision)
-    gain = torch.linalg.cholesky(identity + prior_root.mT @ (data_precision[:, None] * prior_root))
+    identity = torch.eye(data_precision.shape[-1]).to(data_precision)
+    weighted = data_precision[..., None] * prior_root
+    gain = torch.linalg.cholesky(identity + prior_root.mT @ weighted)
     root = torch.linalg.solve_triangular(gain.mT, prior_root, upper=True, left=False)
-    return root, (prior_root.diagonal() / gain.diagonal()).log().sum()
+    return root, (prior_root.diagonal(0, -2, -1) / gain.diagonal(0, -2, -1)).log().sum()
 
 
 class Shrinkage(NamedTuple):

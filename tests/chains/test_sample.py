@@ -118,6 +118,26 @@ def test_a_latent_gaussian_process_with_a_learned_range():
     assert samples.ess["length"] > 400 and not samples.divergences.any()
 
 
+@pytest.mark.slow
+def test_the_funnel_of_correlated_random_effects_is_entered():
+    y = 1.05 * noise(12, 2) / noise(12, 2).square().mean().sqrt()
+    correlation = torch.tensor([[1.0, 0.6], [0.6, 1.0]])
+
+    def model():
+        tau = pyro.sample("tau", dist.HalfNormal(1.0))
+        with pyro.plate("groups", 12):
+            u = pyro.sample("u", dist.MultivariateNormal(torch.zeros(2), tau**2 * correlation))
+            pyro.sample("y", dist.Normal(u, 1.0).to_event(1), obs=y)
+
+    logs = torch.linspace(-12, 2, 600)
+    covariances = (2 * logs).exp()[:, None, None, None] * correlation + torch.eye(2)
+    density = dist.MultivariateNormal(torch.zeros(2), covariances).log_prob(y).sum(1)
+    density += logs - (2 * logs).exp() / 2
+    samples = sample(model, num_samples=4000)
+    assert_moments(samples.get_samples()["tau"].log(), *on_grid(density, logs))
+    assert samples.ess["tau"] > 800
+
+
 def test_bounded_unknowns_on_a_thin_ridge():
     def model():
         x = pyro.sample("x", dist.HalfNormal(torch.tensor([1.0, 0.5])).to_event(1))
