@@ -30,6 +30,7 @@ from ..tracing import (
     any_value,
     ends_of,
     latent_nodes,
+    latent_support,
     scalar_support,
     site_log_density,
     unvalidated,
@@ -136,7 +137,7 @@ class JointDensity:
 
     def _bijector(self, name: str, typical: Approximation) -> Bijector | SoftBounds:
         shape = self.q.like[name].shape
-        support = self.priors[name].support
+        support = latent_support(self.priors[name])
         if isinstance(self.q, Mixture) and name in self.q.grids:  # The data may have narrowed it.
             support = self.q.grids[name].bounds.support(shape)
         bijector = Bijector(support, shape)
@@ -272,8 +273,8 @@ def _is_rescaled(node: dict[str, Any], other: dict[str, Any]) -> bool:
     """Say whether a site's prior is of a location-scale family, with another scale in each run."""
     prior, count = unwrap(node)
     if isinstance(prior, torch.distributions.MultivariateNormal):
-        is_single = node["value"].dim() == 1 and bool((count == 1).all())
-        return is_single and not prior.scale_tril.equal(unwrap(other)[0].scale_tril)
+        counts_once = bool((count == 1).all())
+        return counts_once and not prior.scale_tril.equal(unwrap(other)[0].scale_tril)
     return _has_location_and_scale(node) and not prior.scale.equal(unwrap(other)[0].scale)
 
 

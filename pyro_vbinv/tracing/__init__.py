@@ -17,7 +17,7 @@ from ._precision import Float64
 from ._roles import site_parameters
 from ._rows import Linear
 from ._site import Site
-from ._supports import ends_of, scalar_support
+from ._supports import ends_of, latent_support, scalar_support
 from ._symbolic import Symbolic, map_parameters, plain, quoted, sites_in, widen, widened
 from ._tape import Tape, batched
 from ._trace import trace_model
@@ -48,6 +48,7 @@ __all__ = [
     "central_value",
     "ends_of",
     "latent_nodes",
+    "latent_support",
     "map_parameters",
     "plain",
     "quoted",

@@ -117,7 +117,7 @@ class Reading:
         singles: Whether a bounded site of one element may then be among those.
         charted: Bounded sites whose coordinates on the real line are the unknowns.
         fluxes: Sites that are positive unknowns under a wide prior, or the logs of such.
-        starts: Where curves are first linearised, if not at the centre of the priors.
+        starts: The values at which sites are read, and curves first linearised, if not the usual.
     """
 
     points: Collection[str] = ()

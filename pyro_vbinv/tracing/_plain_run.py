@@ -17,7 +17,7 @@ from ..operators import FLOAT, as_tensor, broadcast_shapes, fixed_noise, ordinar
 from ._checks import as_observed, unvalidated, unwrap
 from ._failures import reading_site
 from ._roles import site_parameters
-from ._supports import ends_of, scalar_support
+from ._supports import ends_of, latent_support, scalar_support
 from ._symbolic import Symbolic, map_parameters, plain, widen, widened
 
 _JITTER = 0.05  # off a centre at which a product or a square has no slope
@@ -88,7 +88,8 @@ def site_like(distribution: Any) -> Tensor:
 
 def any_value(distribution: Any) -> Tensor:
     """A plain point of the support, the same on every call."""
-    support, shape = distribution.support, distribution.batch_shape + distribution.event_shape
+    support = latent_support(distribution)
+    shape = distribution.batch_shape + distribution.event_shape
     if support.is_discrete or isinstance(distribution, ComplexNormal):
         with seeded():
             return plain(distribution.sample())
@@ -105,15 +106,16 @@ def any_value(distribution: Any) -> Tensor:
 def central_value(prior: Any, seed: int = 0) -> Tensor:
     """Near the prior's mean, unless that is so vague that it says nothing of the scale."""
     usual = any_value(prior)
-    moving = any(isinstance(end, Symbolic) for end in ends_of(prior.support))
+    support = latent_support(prior)
+    moving = any(isinstance(end, Symbolic) for end in ends_of(support))
     if (
         moving
         or not usual.is_floating_point()
-        or prior.support.is_discrete
-        or scalar_support(prior.support).event_dim
+        or support.is_discrete
+        or scalar_support(support).event_dim
     ):
         return usual
-    bounds, value = Bounds.of(prior.support, usual.shape), widen(usual).to(FLOAT).flatten()
+    bounds, value = Bounds.of(support, usual.shape), widen(usual).to(FLOAT).flatten()
     try:
         known = map_parameters(plain, prior)
         mean, std = (widen(a).expand(usual.shape).flatten() for a in (known.mean, known.stddev))

@@ -1,4 +1,7 @@
-"""Data whose support depends on a latent site bound that site in turn."""
+"""The values that a latent site may take.
+
+Its prior bounds it, and so do data whose support depends on it.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,7 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from ..distributions import Bounds
 from ..operators import FLOAT
@@ -16,6 +20,22 @@ from ._forms import Monomial
 from ._model import Latent, TracedModel
 from ._site import Site
 from ._symbolic import Symbolic, quoted, widen
+
+_CIRCULAR = dist.VonMises, dist.SineBivariateVonMises
+
+
+def latent_support(prior: Any) -> Any:
+    """Return a prior's support, which for an angle is the one turn around the prior's centre.
+
+    Pyro gives an angle the whole real line, on which its density repeats and cannot be normalised.
+    """
+    inner = prior
+    while not isinstance(inner, dist.TransformedDistribution) and hasattr(inner, "base_dist"):
+        inner = inner.base_dist
+    if not isinstance(inner, _CIRCULAR):
+        return prior.support
+    turn = constraints.interval(prior.mean - math.pi, prior.mean + math.pi)
+    return constraints.independent(turn, prior.event_dim)
 
 
 def scalar_support(support: Any) -> Any:

@@ -30,7 +30,7 @@ from ._plain_run import any_value, central_value, site_like
 from ._roles import depends_on
 from ._rows import Linear
 from ._site import Site
-from ._supports import ends_of, scalar_support
+from ._supports import ends_of, latent_support, scalar_support
 from ._symbolic import Symbolic, plain, sites_in, widen
 from ._tape import Tape
 
@@ -148,15 +148,14 @@ class Tracer(Messenger):
 
     def _hold(self, msg: dict[str, Any], distribution: Any, count: Tensor) -> Tensor:
         name, outer = msg["name"], msg["fn"]
-        ends = [end for end in ends_of(outer.support) if isinstance(end, Symbolic)]
+        support = latent_support(outer)
+        ends = [end for end in ends_of(support) if isinstance(end, Symbolic)]
         if not all(end.known for end in ends):
             raise _moving_support(name, ends)
         like = site_like(outer)
         self._widen_dtype(like)
         value = self.reading.held[name].reshape(like.shape).to(like, copy=True)
-        latent = self._describe(
-            name, constraints.real if ends else outer.support, value, point=True
-        )
+        latent = self._describe(name, constraints.real if ends else support, value, point=True)
         value = self._declare(
             replace(latent, event_dim=outer.event_dim, frames=_frames(msg)), value
         )
@@ -242,11 +241,14 @@ class Tracer(Messenger):
                     "Later sites read it, so drop obs_mask, and mask those rows in all of them."
                 )
             raise NotConjugateError(f"Site '{name}' is discrete and not observed. {remedy}")
-        if ends := [end for end in ends_of(outer.support) if isinstance(end, Symbolic)]:
+        support = latent_support(outer)
+        if self.reading.curves and sites_in(ends_of(support)):
+            support = outer.support  # A linearised angle cannot follow a turn that moves.
+        if ends := [end for end in ends_of(support) if isinstance(end, Symbolic)]:
             raise _moving_support(name, ends)
-        value = self._placeholder(name, outer)
+        value = self._placeholder(name, outer, support)
         self._widen_dtype(value)
-        latent = self._describe(name, outer.support, value, point=name in self.reading.points)
+        latent = self._describe(name, support, value, point=name in self.reading.points)
         if isinstance(distribution, ImageField | MarkovField | NonNegativeChain):
             latent = replace(latent, role=Role.GAUSSIAN)
         elif name in self.reading.charted or name in self.reading.fluxes:
@@ -254,14 +256,15 @@ class Tracer(Messenger):
             value = latent.value.to(value)
         return self._declare(replace(latent, event_dim=outer.event_dim, frames=_frames(msg)), value)
 
-    def _placeholder(self, name: str, prior: Any) -> Tensor:
-        """Curves are first linearised there."""
-        if not self.reading.curves:
-            return any_value(prior)
-        value = central_value(prior, len(self.model.latents))
+    def _placeholder(self, name: str, prior: Any, support: Any) -> Tensor:
+        """Return the value at which a site is read. Curves are first linearised there."""
+        if self.reading.curves:
+            value = central_value(prior, len(self.model.latents))
+        else:
+            value = any_value(prior)
         with suppress(KeyError, RuntimeError):  # the engine reports a start of the wrong shape
             given = self.reading.starts[name].expand(value.shape)
-            inside = Bounds.of(prior.support, value.shape).unconstrain(given.flatten()).isfinite()
+            inside = Bounds.of(support, value.shape).unconstrain(given.flatten()).isfinite()
             return torch.where(inside.reshape(value.shape).to(value.device), given.to(value), value)
         return value
 

@@ -167,3 +167,36 @@ def test_a_check_that_breaks_down_warns_and_keeps_the_fit(monkeypatch):
     with pytest.warns(vb.FitWarning, match="broke down.*overflow.*check_failed"):
         posterior = best(counts(3))
     assert posterior.check == "inconclusive" and posterior.std("beta").isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "centre, phase, level", [(0.0, 1.0, 0.3), (4.0, 3.2, 0.3), (0.0, 1.0, 5.0)]
+)
+def test_an_angle_lies_on_the_turn_around_its_priors_centre(centre, phase, level):
+    times = torch.linspace(0, 10, 30)
+    y = (times + phase).sin() + level * noise(30)
+
+    def model():
+        angle = pyro.sample("angle", dist.VonMises(centre, 1.0))
+        pyro.sample("y", dist.Normal((times + angle).sin(), level).to_event(1), obs=y)
+
+    grid = centre + torch.linspace(-torch.pi, torch.pi, 4001)
+    misfit = ((times + grid[:, None]).sin() - y).square().sum(1) / (2 * level**2)
+    posterior = best(model)
+    assert posterior.check == "confirmed"
+    assert_right(posterior, "angle", *on_grid((grid - centre).cos() - misfit, grid))
+
+
+def test_many_angles_about_latent_centres_are_linearised():
+    seen = 4 + 0.3 * noise(20)
+
+    def model():
+        centres = pyro.sample("centres", dist.Normal(4.0, 0.1).expand([20]).to_event(1))
+        angles = pyro.sample("angles", dist.VonMises(centres, 8.0).to_event(1))
+        with pyro.plate("pairs", 2):
+            mean, y = (torch.stack([a.sin(), a.cos()]) for a in (angles, seen))
+            pyro.sample("y", dist.Normal(mean, 0.1).to_event(1), obs=y)
+
+    with pytest.warns(vb.FitWarning, match="several_optima"):  # Those lie on other turns.
+        posterior = h.fit(model)
+    assert (posterior.mean("angles") - seen).cos().min() > 0.995

@@ -8,6 +8,7 @@ import torch
 
 import pyro_vbinv as vb
 from pyro_vbinv.engine.iteration import _starts
+from pyro_vbinv.operators import fixed_noise
 from tests import helpers as h
 
 FURTHER = "further starts found a better one"
@@ -122,3 +123,44 @@ def test_the_peak_of_a_frequency_is_found(span, learns_noise):
     assert abs(posterior.mean("w") - mean) < 0.05 * std
     assert abs(posterior.std("w") / std - 1) < 0.05
     assert span == 100 or learns_noise or FURTHER in str(posterior.summary())
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("prior", ["Normal", "HalfNormal", h.slow("Uniform")])
+def test_growth_over_seconds_overflows_in_the_bulk_of_its_prior(prior, dtype):
+    seconds = torch.linspace(0, 2e4, 20)
+    y = (1e-4 * seconds).exp() + 0.3 * fixed_noise(20)
+
+    def model():
+        arguments = (1.0,) if prior == "HalfNormal" else (0.0, 1.0)
+        rate = pyro.sample("rate", getattr(dist, prior)(*arguments))
+        amount = pyro.sample("amount", dist.Normal(0.0, 3.0))
+        mean = amount * (rate * seconds.to(dtype)).exp()
+        pyro.sample("y", dist.Normal(mean, 0.3).to_event(1), obs=y.to(dtype))
+
+    grid = torch.linspace(5e-5, 1.5e-4, 400)
+    shapes = (grid[:, None] * seconds).exp()[..., None]
+    marginal = dist.LowRankMultivariateNormal(0 * y, 3 * shapes, torch.full_like(y, 0.09))
+    mean, std = on_grid(grid, marginal.log_prob(y))
+    torch.set_default_dtype(dtype)
+    posterior = best(model)
+    assert abs(posterior.mean("rate") - mean) < 0.05 * std
+    assert abs(posterior.std("rate") / std - 1) < 0.05
+
+
+@pytest.mark.parametrize("entry", ["fit", "guide"])
+@pytest.mark.parametrize("unit", [200.0, 1e3, 1e9])
+def test_a_linearised_exponential_is_fitted_alike_in_any_units(unit, entry):
+    X = fixed_noise(40, 10)
+    y = (X.sum(1) / 3).exp() + 0.1 * fixed_noise(40, seed=1)
+
+    def fitted(unit):
+        def model():
+            w = h.normal("w", 10, scale=1.0)
+            pyro.sample("y", dist.Normal((unit * X @ w).exp(), 0.1).to_event(1), obs=y)
+
+        return best(model) if entry == "fit" else h.fit(model)
+
+    plain, scaled = fitted(1.0), fitted(unit)
+    assert ((unit * scaled.mean("w") - plain.mean("w")) / plain.std("w")).abs().max() < 0.1
+    assert (unit * scaled.std("w") / plain.std("w") - 1).abs().max() < 0.02

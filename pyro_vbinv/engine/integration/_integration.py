@@ -102,7 +102,7 @@ class Integration:
         self._space = Space(reader.call, reader.scan, graph.latents, points)
         self._init = starting_means(reader.options.init, graph)
         # A dependence that the trace has missed shows only at other values than those traced.
-        test_values = self._values_at(self._space.typical() + _TEST_SHIFT)
+        test_values = self._values_at(self._space.typical() + _TEST_SHIFT * self._space.units())
         self.first = self._model.checked_fit(test_values, self._init)
 
     def _values_at(self, point: np.ndarray) -> dict[str, torch.Tensor]:

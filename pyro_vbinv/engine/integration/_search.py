@@ -58,7 +58,7 @@ def search(
     fitter = density.fitter
     surface = CachedLogDensity(density.log_densities)
     draws = space.draws()
-    prior_widths = np.subtract(*np.quantile(draws, [0.6, 0.4], 0)).clip(1e-6, 1)
+    prior_widths = np.subtract(*np.quantile(draws, [0.6, 0.4], 0)).clip(1e-6, 1) * space.units()
     widths = np.where(space.logarithmic, _LOG_WIDTH, prior_widths)
     guess = _first_guess(density, init)
     if pilot is not None:

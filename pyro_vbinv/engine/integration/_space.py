@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...operators import FLOAT
-from ...tracing import Latent, ModelCall, NotConjugateError, any_value, site_like
+from ...tracing import Latent, ModelCall, NotConjugateError, any_value, latent_support, site_like
 from ..planning import Bijector, PriorScan
 
 Values = dict[str, Tensor]
@@ -74,7 +74,7 @@ class Space:
         fixed = (b is None or b.is_positive or (b.low is None and b.high is None) for b in bounds)
         if len(bounds) == 1 or all(fixed):
             return set()
-        point = torch.from_numpy(self.typical()) + _TEST_SHIFT
+        point = torch.from_numpy(self.typical() + _TEST_SHIFT * self.units())
         there = self._bijectors_at(point)
         moving = set()
         for name, part in self.parts.items():
@@ -94,7 +94,7 @@ class Space:
         def choose_value(message: dict[str, Any]) -> Tensor:
             name, prior = message["name"], message["fn"]
             if name in self.parts:
-                bijectors[name] = Bijector(prior.support, prior.shape())
+                bijectors[name] = Bijector(latent_support(prior), prior.shape())
                 if len(bijectors) == len(self.bijectors):
                     raise _StopRun
                 return value_of(name).to(site_like(prior))
@@ -106,6 +106,11 @@ class Space:
         with suppress(_StopRun):
             self._call.run(params, choose_value)
         return bijectors
+
+    def units(self) -> np.ndarray:
+        """Return, for each coordinate, the length of a step that the model can bear."""
+        sites = [self._scan[name] for name in self.names]
+        return np.repeat([site.unit for site in sites], [site.chart.size for site in sites])
 
     def typical(self) -> np.ndarray:
         """Return the coordinates of the typical point, which all priors allow."""

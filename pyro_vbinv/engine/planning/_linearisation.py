@@ -18,6 +18,7 @@ from ...distributions import Bounds
 from ...fragments import Fragment
 from ...operators import FLOAT, as_constant, fixed_noise
 from ...tracing import (
+    Latent,
     ModelCall,
     NotConjugateError,
     TracedModel,
@@ -27,7 +28,9 @@ from ...tracing import (
 )
 from ..graph import Options
 
-_TRIAL_FACTORS = 10 ** torch.arange(-8, 8.1, 0.5, dtype=FLOAT)  # The middle one is one.
+_TRIAL_FACTORS = 10 ** torch.arange(-8, 8.1, 0.5, dtype=FLOAT)
+_UNSCALED = len(_TRIAL_FACTORS) // 2  # This is the index of the factor one.
+_GROSS_MISFIT = 1e4  # A real unknown is rescaled only if zero fits so many times better.
 _SINGLE_FLUXES = 3  # The most sites that are each tried as the only flux.
 
 
@@ -36,7 +39,7 @@ def linearised_options(options: Options, singles: bool) -> Options:
 
     With `singles`, small constrained sites in a map are linearised too, and not integrated.
     """
-    starts = _given_starts(options.init)
+    starts = {**options.reading.starts, **_given_starts(options.init)}
     reading = replace(options.reading, curves=True, rates=True, singles=singles, starts=starts)
     return replace(options, reading=reading)
 
@@ -50,9 +53,10 @@ def _given_starts(init: Any) -> dict[str, Tensor]:
 
 
 def rescaled_starts(traced: TracedModel, fragments: Sequence[Fragment]) -> dict[str, Tensor]:
-    """For non-negative unknowns that start in the wrong units, find the multiple that fits best.
+    """For unknowns that start in the wrong units, find the multiple that fits best.
 
-    A map may be flat at the wrong scale, as a transmission is, and then shows no way back.
+    A map may be flat at the wrong scale, as a transmission is, and then shows no way back. An
+    exponential may be so large there that its tangent is useless.
     """
     mapped = [
         (fragment.rows[0], curve, target)
@@ -62,20 +66,30 @@ def rescaled_starts(traced: TracedModel, fragments: Sequence[Fragment]) -> dict[
         if (target := fragment.start_target()) is not None
     ]
     values = {name: latent.value.flatten().to(FLOAT) for name, latent in traced.latents.items()}
-    rescaled = {}
-    for name, latent in traced.latents.items():
-        if not (latent.is_unknown and latent.bounds.is_positive):
-            continue
-        misfit = torch.zeros_like(_TRIAL_FACTORS)
+
+    def misfits(name: str, factors: Tensor) -> Tensor:
+        total = torch.zeros_like(factors)
         for rows, curve, target in mapped:
             if name in curve.parts:
                 start = torch.cat([values[site] for site in curve.parts])
-                points = start.repeat(len(_TRIAL_FACTORS), 1)
-                points[:, curve.parts[name]] *= _TRIAL_FACTORS[:, None]
+                points = start.repeat(len(factors), 1)
+                points[:, curve.parts[name]] *= factors[:, None]
                 residuals = (curve.at(points) - rows.offset - target)[:, curve.seen]
-                misfit += residuals.square().sum(1).nan_to_num(torch.inf)
-        unscaled_misfit = misfit[len(misfit) // 2]
-        if misfit.min() < 0.5 * unscaled_misfit:
+                total += residuals.square().sum(1).nan_to_num(torch.inf)
+        return total
+
+    def is_doubtful(name: str, latent: Latent) -> bool:
+        if latent.bounds.low is not None or latent.bounds.high is not None:
+            return latent.bounds.is_positive
+        shrunk, unscaled = misfits(name, _TRIAL_FACTORS[[0, _UNSCALED]])
+        return bool(unscaled > _GROSS_MISFIT * shrunk)
+
+    rescaled = {}
+    for name, latent in traced.latents.items():
+        if not (latent.is_unknown and is_doubtful(name, latent)):
+            continue
+        misfit = misfits(name, _TRIAL_FACTORS)
+        if misfit.min() < 0.5 * misfit[_UNSCALED]:
             # Of nearly equal fits the largest is taken, since near zero there is no scale to go by.
             values[name] = values[name] * _TRIAL_FACTORS[misfit <= 1.2 * misfit.min()].max()
             rescaled[name] = values[name].reshape(latent.shape)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...operators import FLOAT, fixed_noise, ordinary_tensors, seeded
-from ...tracing import ModelCall, Param, central_value, site_like, widen
+from ...tracing import ModelCall, Param, central_value, latent_support, site_like, widen
 from ._bijector import Bijector
 
 _LOG = logging.getLogger(__name__)
@@ -35,17 +35,25 @@ class Candidate(NamedTuple):
         typical: The coordinates of a point that its prior allows.
         draws: The coordinates of draws from its prior, (draws, size). Those of a param, which has
             no prior, are scattered around its value.
+        unit: The length of a step in the coordinates that the model can be expected to bear.
     """
 
     chart: Bijector
     typical: Tensor
     draws: Tensor
     is_param: bool
+    unit: float = 1.0
 
     @property
     def value(self) -> Tensor:
         """The site's flat value at the typical point."""
         return self.chart.values(self.typical[None])[0]
+
+    def moved_to(self, value: Tensor) -> Candidate:
+        """Return the candidate with another typical value, to whose size its steps are scaled."""
+        typical = self.chart.coordinates(value.reshape(1, -1).to(FLOAT))[0]
+        unit = min(1.0, float(typical.abs().max() / self.typical.abs().max()))
+        return self._replace(typical=typical, unit=unit)
 
 
 PriorScan = Mapping[str, Candidate]
@@ -57,12 +65,15 @@ def dimensions(scan: PriorScan, names: Iterable[str]) -> int:
 
 
 @ordinary_tensors()
-def scan_priors(call: ModelCall) -> PriorScan:
-    """Return the candidates by name, in the model's order. Torch's generator is left as it was."""
+def scan_priors(call: ModelCall, starts: Mapping[str, Tensor]) -> PriorScan:
+    """Return the candidates by name, in the model's order. Torch's generator is left as it was.
+
+    Any `starts` take the place of those sites' typical values.
+    """
     for attempt in range(_ATTEMPTS):
         try:
             with seeded(attempt):
-                return _scan_once(call, at_random=attempt > 0)
+                return _scan_once(call, starts, at_random=attempt > 0)
         except torch.linalg.LinAlgError as error:  # A kernel may be singular at some values.
             _LOG.debug("The model fails at one draw of its global sites: %s", error)
             failure = error
@@ -72,15 +83,15 @@ def scan_priors(call: ModelCall) -> PriorScan:
     ) from failure
 
 
-def _scan_once(call: ModelCall, at_random: bool) -> PriorScan:
+def _scan_once(call: ModelCall, starts: Mapping[str, Tensor], at_random: bool) -> PriorScan:
     """Run the model with each small site at a typical point, or at a draw from its prior."""
     candidates: dict[str, Candidate] = {}
 
     def choose_value(message: dict[str, Any]) -> Tensor:
         name, prior = message["name"], message["fn"]
         if prior.support.is_discrete or not 0 < prior.shape().numel() <= _MAX_ELEMENTS:
-            return central_value(prior)
-        bijector = Bijector(prior.support, prior.shape())
+            return starts[name] if name in starts else central_value(prior)
+        bijector = Bijector(latent_support(prior), prior.shape())
         like = site_like(prior)
         draws = _prior_draws(prior, bijector)
         # The typical point is kept between the prior's first and last deciles.
@@ -88,6 +99,8 @@ def _scan_once(call: ModelCall, at_random: bool) -> PriorScan:
         jitter = _TYPICAL_JITTER * fixed_noise(bijector.size, seed=len(candidates))
         typical = (_TYPICAL_COORDINATE + jitter).clamp(low, high)
         candidates[name] = Candidate(bijector, draws[0] if at_random else typical, draws, False)
+        if name in starts:
+            candidates[name] = candidates[name].moved_to(widen(starts[name]))
         return candidates[name].value.reshape(like.shape).to(like)
 
     nodes = call.run({}, choose_value).nodes

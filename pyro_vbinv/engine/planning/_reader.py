@@ -31,6 +31,7 @@ from ...tracing import (
 )
 from ..graph import FactorGraph, Options, check_names
 from ._linearisation import flux_options, linearised_options, refuse_local_products, rescaled_starts
+from ._overflow import starts_without_overflow
 from ._prior_scan import PriorScan, dimensions, scan_priors
 from ._rules import build_fragments
 
@@ -48,7 +49,9 @@ def read_without_integration(
     def attempt(own: Options) -> tuple[tuple[TracedModel, list[Fragment], Options], int]:
         return (*read_fragments(call, own), own), 0
 
-    return _first_reading(call, options, attempt, max_dimensions=0)
+    return _despite_overflow(
+        partial(_first_reading, attempt=attempt, max_dimensions=0), call, options
+    )
 
 
 def read_with_integration(call: ModelCall, options: Options) -> tuple[ModelReader, frozenset[str]]:
@@ -56,8 +59,12 @@ def read_with_integration(call: ModelCall, options: Options) -> tuple[ModelReade
 
     Those are the sites that `options.integrate` names, and as few others as can be found.
     """
+    return _despite_overflow(_read_with_integration, call, options)
+
+
+def _read_with_integration(call: ModelCall, options: Options) -> tuple[ModelReader, frozenset[str]]:
     named = options.integrate or frozenset()
-    scan = cache(partial(scan_priors, call))
+    scan = cache(partial(scan_priors, call, options.reading.starts))
     if named:
         _check_named(call, options, scan(), named)
 
@@ -67,6 +74,19 @@ def read_with_integration(call: ModelCall, options: Options) -> tuple[ModelReade
         return (reader, held), reader.dimensions(held - named)
 
     return _first_reading(call, options, attempt, thresholds.MAX_DIMENSIONS)
+
+
+def _despite_overflow(
+    read: Callable[[ModelCall, Options], _Found], call: ModelCall, options: Options
+) -> _Found:
+    """Read a model, and once more at smaller values if it overflows at the usual ones."""
+    try:
+        return read(call, options)
+    except ValueError:
+        starts = starts_without_overflow(call)
+        if not starts:
+            raise
+    return read(call, replace(options, reading=replace(options.reading, starts=starts)))
 
 
 def _first_reading(
