@@ -37,6 +37,7 @@ _LOPSIDED = 1e3  # A parabola's vertex is not tried if one end has dropped this 
 # These govern Newton's method. Curvatures are relative to those of the current widths.
 _NEWTON_STEPS = 40
 _LEAST_CURVATURE = 1 / 16  # So the widths grow at most fourfold in a step.
+_GREATEST_CURVATURE = 1e10  # So they can grow back after the differences have met a cliff.
 _TRUSTED_CURVATURES = 0.1, 12  # Outside this range, the differences were badly spaced.
 _BOUNDARY_HITS = 3  # A mode is on the boundary if the differences leave the support more often.
 _LARGE_PROMISE = 0.5  # A step that should gain this much gets a longer line search.
@@ -194,7 +195,8 @@ def _newton(f: LogDensity, peak: Peak, accuracy: _Accuracy) -> Peak:
             root = root / 3
             continue
         curvatures, vectors = np.linalg.eigh(curvature / spacing**2)
-        curvatures = np.abs(curvatures).clip(_LEAST_CURVATURE)  # So a step climbs at a saddle too.
+        curvatures = np.abs(curvatures)  # So a step climbs at a saddle too.
+        curvatures = curvatures.clip(_LEAST_CURVATURE, _GREATEST_CURVATURE)
         slopes = vectors.T @ gradient / spacing / np.sqrt(curvatures)
         root = root @ vectors / np.sqrt(curvatures)
         promised = slopes @ slopes / 2  # The quadratic model predicts this rise.

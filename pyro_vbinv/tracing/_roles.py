@@ -16,6 +16,7 @@ from ._supports import scalar_support
 from ._symbolic import Symbolic, is_gaussian_factor, sites_in
 
 _BOUNDED_UNKNOWNS = (dist.HalfNormal, TruncatedNormal, dist.Exponential, dist.ImproperUniform)
+_UNEXPANDED = "_unbroadcasted_"  # A matrix parameter may be kept under this prefix alone.
 
 
 def site_parameters(distribution: Any, prefix: str = "") -> dict[str, Tensor]:
@@ -24,6 +25,8 @@ def site_parameters(distribution: Any, prefix: str = "") -> dict[str, Tensor]:
     for name, value in vars(distribution).items():
         if isinstance(value, Tensor) and not name.startswith("_"):
             found[prefix + name] = value
+        elif isinstance(value, Tensor) and name.startswith(_UNEXPANDED):
+            found.setdefault(prefix + name.removeprefix(_UNEXPANDED), value)
         elif isinstance(value, torch.distributions.Distribution):
             found.update(site_parameters(value, "weights_" if "mixture" in name else prefix))
         elif is_gaussian_factor(value):

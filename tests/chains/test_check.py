@@ -200,3 +200,35 @@ def test_many_angles_about_latent_centres_are_linearised():
     with pytest.warns(vb.FitWarning, match="several_optima"):  # Those lie on other turns.
         posterior = h.fit(model)
     assert (posterior.mean("angles") - seen).cos().min() > 0.995
+
+
+@pytest.mark.slow
+def test_a_few_group_rates_are_approximated_and_checked_rather_than_integrated():
+    counts = torch.tensor([2.0, 9, 4, 0, 14, 5, 7, 3])
+
+    def model():
+        shape = pyro.sample("shape", dist.Exponential(0.2))
+        rates = pyro.sample("rates", dist.Gamma(shape, shape).expand([8]).to_event(1))
+        pyro.sample("y", dist.Poisson(5 * rates).to_event(1), obs=counts)
+
+    grid = torch.linspace(0.01, 80, 8000)
+    shapes = grid[:, None]
+    density = dist.GammaPoisson(shapes, shapes / 5).log_prob(counts).sum(1) - 0.2 * grid
+    means = (shapes + counts) / (shapes + 5)
+    mean = density.softmax(0) @ means
+    square = density.softmax(0) @ (means**2 + means / (shapes + 5))
+    posterior = best(model)
+    assert posterior.integrated == ["shape"]
+    assert_right(posterior, "shape", *on_grid(density, grid), shift=0.2, spread=0.14)
+    assert_right(posterior, "rates", mean, (square - mean**2).sqrt(), shift=0.2, spread=0.14)
+
+
+def test_a_latent_scale_that_a_distribution_keeps_to_itself_is_seen():
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 0.5))
+        u = pyro.sample("u", dist.MultivariateStudentT(4.0, torch.zeros(1), scale * torch.eye(1)))
+        pyro.sample("y", dist.Normal(u, 1.0).to_event(1), obs=torch.tensor([3.0]))
+
+    logs, u = torch.meshgrid(torch.linspace(-3, 3, 200), torch.linspace(-5, 9, 400), indexing="ij")
+    density = dist.StudentT(4.0, 0.0, logs.exp()).log_prob(u) - 2 * logs**2 - (u - 3) ** 2 / 2
+    assert_right(best(model), "scale", *on_grid(density, logs.exp()))

@@ -19,6 +19,13 @@ def test_a_rare_second_explanation_by_a_twin_column_widens_the_error_bars():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [4409, 5507])
+def test_an_exponential_under_a_very_vague_prior_is_right(seed):
+    result = run(seed)
+    assert result.outcome == "right", str(result)
+
+
+@pytest.mark.slow
 def test_none_is_silently_wrong_and_few_are_warned():
     results = [run(seed) for seed in range(50)]
     assert [str(result) for result in results if result.outcome in FAILURES] == []

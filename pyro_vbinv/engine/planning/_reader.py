@@ -73,7 +73,17 @@ def _read_with_integration(call: ModelCall, options: Options) -> tuple[ModelRead
         held = reader.fewest_held(named)
         return (reader, held), reader.dimensions(held - named)
 
-    return _first_reading(call, options, attempt, thresholds.MAX_DIMENSIONS)
+    reader, held = _first_reading(call, options, attempt, thresholds.MAX_DIMENSIONS)
+    is_as_written = reader.options is options
+    if options.effort is not None and is_as_written and reader.holds_group_effects(held):
+        # Each of very many nodes would need a trace and a fit of its own. An approximation is far
+        # quicker, even with its check.
+        reason = NotConjugateError(f"Integrating {sorted(held)} would take minutes.")
+        with suppress(*_NOT_LINEAR):
+            other, fewer = _later_reading(call, options, attempt, thresholds.MAX_DIMENSIONS, reason)
+            if not other.holds_group_effects(fewer):
+                return other, fewer
+    return reader, held
 
 
 def _despite_overflow(
@@ -118,7 +128,18 @@ def _first_reading(
         if not options.linearize:
             raise
         refusal = error
-    _LOG.debug("The model cannot be fitted as it is written: %s", refusal)
+    return _later_reading(call, options, attempt, max_dimensions, refusal)
+
+
+def _later_reading(
+    call: ModelCall,
+    options: Options,
+    attempt: Callable[[Options], tuple[_Found, int]],
+    max_dimensions: int,
+    refusal: Exception,
+) -> _Found:
+    """Go on with the readings of `_first_reading`, after the `refusal` of the first."""
+    _LOG.debug("The model is not fitted as it is written: %s", refusal)
     if not options.point_unknowns:
         refuse_local_products(call, refusal, least=max_dimensions + 1)
 
@@ -248,6 +269,12 @@ class ModelReader:
     def graph(self, held: frozenset[str]) -> FactorGraph:
         """Return the graph of `reading`."""
         return self.reading(held)[1]
+
+    def holds_group_effects(self, held: frozenset[str]) -> bool:
+        """Say whether more than a few held coordinates have priors that depend on fitted sites."""
+        traced, _ = self.reading(held)
+        effects = held & traced.sites.keys()
+        return self.dimensions(effects) > thresholds.MAX_DIMENSIONS_BESIDE_MAP
 
     def _read(self, held: frozenset[str]) -> tuple[TracedModel, FactorGraph]:
         options = self.options
