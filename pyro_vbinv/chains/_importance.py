@@ -14,8 +14,8 @@ from .._diagnostic import Diagnostic, diagnostic
 from ..cubature import tail_index
 from ..operators import FLOAT
 from ._batched import VALUE_SHARE
-from ._peaks import Peaks, find_peaks
-from ._proposals import ConditionalNormal, Proposal, StudentMixture
+from ._peaks import Peaks, find_peaks, prior_draws
+from ._proposals import ConditionalNormal, Proposal, StudentMixture, triangular_root
 from ._target import Target
 
 _LOG = logging.getLogger(__name__)
@@ -30,6 +30,10 @@ _ROUND_DRAWS = 2048  # The draws of one round of importance sampling, if they ar
 _FEWEST_DRAWS = 256
 _ROUNDS = 5  # A mixture is refitted at most so many times.
 _GOOD_EFFICIENCY = 0.6  # It is kept once the weights are worth this share of as many exact draws.
+_PRIOR_DRAWS = 128  # So many draws measure the spread of the priors.
+_PLATEAU_ROUNDS = 3  # The mass far from the peaks is weighed in so many rounds.
+_PLATEAU_SHARE = 1e-3  # It joins the proposal if it is more than this share of the whole.
+_PLATEAU_DOUBT = 30.0  # Each earlier round may have understated it by this factor.
 _SCORE_DRAWS = 128  # A conditional normal is refitted to the gradients at so many of its draws,
 _SCORE_ROUNDS = 6  # so many times over.
 _STRONG_COUPLING = 1.4  # If a parent's gradient then has a larger spread, the axes are rotated.
@@ -178,6 +182,9 @@ def _by_weights(target: Target, budget: float, generator: torch.Generator) -> Su
         least = min(count / 4, 20 + 4 * target.size)
         proposal = proposal.fitted_to(sample.points, sample.tempered(least), before < least)
         sample = Weighted.draw(target, proposal, count, generator)
+    if peaks is not None and (wider := _with_plateau(target, proposal, sample)) is not None:
+        proposal = wider
+        sample = Weighted.draw(target, proposal, count, generator)
     _LOG.debug(
         "%d draws of a mixture of %d are worth %.0f.",
         count,
@@ -185,6 +192,53 @@ def _by_weights(target: Target, budget: float, generator: torch.Generator) -> Su
         sample.effective_size,
     )
     return Survey(proposal, sample, peaks)
+
+
+def _with_plateau(
+    target: Target, proposal: StudentMixture, sample: Weighted
+) -> StudentMixture | None:
+    """Extend a proposal to any mass that lies far beyond it, or return None if there is little.
+
+    Where a map is flat, the noise explains the data and the unknowns follow their prior. Such a
+    plateau has no peak for a scout to find, yet a vague prior can give it much of the mass.
+    """
+    generator = torch.Generator().manual_seed(1)
+    wide = _prior_mixture(target)
+    for remaining in reversed(range(_PLATEAU_ROUNDS)):
+        points, log_weights = Weighted.draw(target, wide, len(sample.points), generator)
+        is_reached = proposal.log_density(points) > wide.log_density(points)
+        beyond = Weighted(points, log_weights.masked_fill(is_reached, -math.inf))
+        share = (beyond.log_weights.logsumexp(0) - sample.log_weights.logsumexp(0)).sigmoid()
+        if not share > _PLATEAU_SHARE / _PLATEAU_DOUBT**remaining:
+            return None
+        wide = wide.fitted_to(points, beyond.tempered(20 + 4 * target.size))
+    _LOG.debug("A share of %.2g of the mass lies far from the peaks.", share)
+    return StudentMixture(
+        torch.cat([(1 - share) * proposal.weights, share * wide.weights]),
+        torch.cat([proposal.means, wide.means]),
+        torch.cat([proposal.roots, wide.roots]),
+    )
+
+
+def _prior_mixture(target: Target) -> StudentMixture:
+    """Return two components as wide as the priors, one of which keeps the scales near the fit."""
+    whitening = target.whitening
+    joint = target.joint
+    levels = torch.tensor([0.16, 0.5, 0.84], dtype=FLOAT)
+    low, middle, high = prior_draws(target, _PRIOR_DRAWS).quantile(levels, 0)
+    is_known = (high - low).isfinite() & (high > low)
+    middle = torch.where(is_known, middle, whitening.centre)
+    spread = torch.where(is_known, (high - low) / 2, whitening.root.to_dense().norm(dim=1))
+
+    is_scale = torch.zeros(target.size, dtype=torch.bool)
+    for name, bijector in joint.bijectors.items():
+        bounds = getattr(bijector, "bounds", None)
+        is_scale[joint.parts[name]] = bounds is not None and bounds.is_positive
+    means = torch.stack([middle, torch.where(is_scale, whitening.centre, middle)])
+    spreads = [spread, torch.where(is_scale, spread.clamp(max=1), spread)]
+    steps = [whitening.inverse(whitening.centre + own.diag()) for own in spreads]
+    roots = torch.stack([triangular_root(own) for own in steps])
+    return StudentMixture(torch.full((2,), 0.5, dtype=FLOAT), whitening.inverse(means), roots)
 
 
 def _affordable_peaks(target: Target, budget: float, generator: torch.Generator) -> Peaks | None:

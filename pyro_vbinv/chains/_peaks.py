@@ -156,7 +156,7 @@ def _starts(target: Target, count: int, generator: torch.Generator) -> Tensor:
     nodes = whitening.nodes[(uniform(count) * len(whitening.nodes)).long()]
     noise = normal_noise(count, target.size, generator)
     deviations = _WIDEST ** uniform(count, 1) * whitening.root.matvec(noise)
-    priors = _prior_draws(target, count)
+    priors = prior_draws(target, count)
     priors = torch.where(priors.isfinite(), priors, nodes + deviations)
     is_narrow = uniform(count, 1) < _NARROW_SHARE
     reach = torch.where(is_narrow, _NARROWEST ** uniform(count, 1), 1 + uniform(count, 1))
@@ -172,8 +172,8 @@ def _starts(target: Target, count: int, generator: torch.Generator) -> Tensor:
     return candidates[best * count + torch.arange(count)]
 
 
-def _prior_draws(target: Target, count: int) -> Tensor:
-    """Draw each site from its prior given the fit's centre. A site that has none gets NaN."""
+def prior_draws(target: Target, count: int) -> Tensor:
+    """Return coordinates drawn from each site's prior at the fit's centre, or NaN without one."""
     joint = target.joint
     values = {}
     for name, prior in joint.priors.items():

@@ -112,7 +112,7 @@ class StudentMixture(Proposal):
     @cached_property
     def _metric(self) -> Tensor:
         """A square root of the components' average scale matrix."""
-        return _root_of((self.weights.sqrt()[:, None, None] * self.roots.mT).flatten(0, 1))
+        return triangular_root((self.weights.sqrt()[:, None, None] * self.roots.mT).flatten(0, 1))
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         picks = torch.multinomial(self._shares, count, True, generator=generator)
@@ -226,7 +226,7 @@ class StudentMixture(Proposal):
         )
 
 
-def _root_of(rows: Tensor) -> Tensor:
+def triangular_root(rows: Tensor) -> Tensor:
     """Return the Cholesky factor of rowsᵀ·rows, without squaring its condition number."""
     upper = torch.linalg.qr(rows, mode="r").R
     return upper.T * upper.diagonal().sign()

@@ -1,5 +1,7 @@
 """The check of `vb.fit` leaves a right fit alone, corrects a wrong one, and says which it did."""
 
+import math
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -232,3 +234,17 @@ def test_a_latent_scale_that_a_distribution_keeps_to_itself_is_seen():
     logs, u = torch.meshgrid(torch.linspace(-3, 3, 200), torch.linspace(-5, 9, 400), indexing="ij")
     density = dist.StudentT(4.0, 0.0, logs.exp()).log_prob(u) - 2 * logs**2 - (u - 3) ** 2 / 2
     assert_right(best(model), "scale", *on_grid(density, logs.exp()))
+
+
+def test_a_plateau_far_below_the_peak_gets_its_share_of_a_vague_prior():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1e9))
+        pyro.sample("y", dist.Normal(x.relu(), 1.0), obs=torch.tensor(6.4))
+
+    # The ratio of the masses is that of half the prior's integral times the likelihood at zero.
+    odds = 1e9 / 2 * math.exp(-(6.4**2) / 2)
+    share = odds / (1 + odds)
+    mean = -share * 1e9 * math.sqrt(2 / math.pi)
+    posterior = best(model)
+    assert_right(posterior, "x", mean, math.sqrt(share * 1e18 - mean**2))
+    assert abs((posterior.sample(4000)["x"] < 0).double().mean() - share) < 0.04

@@ -19,8 +19,8 @@ def test_a_rare_second_explanation_by_a_twin_column_widens_the_error_bars():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [4409, 5507])
-def test_an_exponential_under_a_very_vague_prior_is_right(seed):
+@pytest.mark.parametrize("seed", [4409, 5507, 5579])
+def test_a_steep_or_flat_map_under_a_very_vague_prior_is_right(seed):
     result = run(seed)
     assert result.outcome == "right", str(result)
 
