@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -20,6 +21,7 @@ from ._importance import survey
 from ._statistics import Mixing
 from ._target import Target
 
+_LOG = logging.getLogger(__name__)
 _FEWEST_CHAINS = 4
 _FEWEST_DRAWS = 4  # The split R-hat needs two draws in each half of a chain.
 _DRAWS_PER_CHAIN = 50  # There are no more chains than leave each so many draws, for R-hat's sake.
@@ -188,11 +190,12 @@ def _run(ensemble: Ensemble, chains: int, length: int, parents: Tensor) -> tuple
         pilot = ensemble.run(max(_PILOT_DRAWS, _PILOT_TOTAL // chains) * 2**retunings)
         times = pilot.divergences.numel() / Mixing.of(pilot.points).ess.clamp(min=1)
         time = max([float(times.quantile(_SLOW_QUANTILE)), *times[parents].tolist()])
+        _LOG.debug("An effective draw of the pilot takes %.2g transitions.", time)
         needs_tuning = time > _SLOW_MIXING or ensemble.may_miss_mass(pilot)
         if retunings == _MOST_RETUNINGS or not (needs_tuning and ensemble.is_tunable):
             break
         ensemble.retune(pilot)
-    thinning = min(max(round(time / _ALLOWED_TIME), 1), _MOST_THINNING)
+    thinning = min(max(int(time / _ALLOWED_TIME), 1), _MOST_THINNING)
     if thinning > 1 or length <= pilot.points.shape[1]:
         run = ensemble.run(length, thinning)
     else:

@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -25,6 +26,11 @@ from ._joint_density import JointDensity, Values, central_quantiles
 from ._maps import JointPooling, Pooling, PoolingMap, Shrinkage
 
 _DENSE_SIZE = 800  # Up to this size, one dense matrix is quicker than the solvers' factors.
+_EXPLICIT_SIZE = 3000  # Up to this size, a sparse matrix is tried in their place.
+_SPARSE_SHARES = 1e-2, 3e-3, 1e-3, 1e-4  # It drops entries below such a share of a row's norm,
+_SPARSE_ERROR = 0.1  # if that moves no white coordinate by more than this,
+_SPARSE_PROBES = 16  # as so many random points show.
+_SPARSE_ENTRY_FLOPS = 20.0  # An entry of a sparse product is worth so much.
 _NODES = 128  # So many nodes of an integration stand for all of them.
 _RIDGE = 1e-10  # This share of the variances keeps the covariance of few nodes positive definite.
 _MOST_PARENTS = 16  # The rest of the model may follow so many coordinates of global sites.
@@ -102,15 +108,25 @@ class Whitening:
             factors.append(factor)
         self.root: LinearOperator = _Root(factors, self.held, slopes)
         self.flops = sum(factor.flops for factor in factors)
-        if density.size <= _DENSE_SIZE:
-            self.root = Matrix(self.root.matvec(torch.eye(density.size, dtype=FLOAT)).T.numpy())
-            self.flops = 2.0 * density.size**2
+        if density.size <= _EXPLICIT_SIZE:
+            self._make_explicit()
 
         parents: list[str] = []
         for name in sorted([*integrated, *others], key=lambda name: q.like[name].numel()):
             if len(self._index([*parents, name])) <= _MOST_PARENTS:
                 parents.append(name)
         self.parents = self._index(parents)
+
+    def _make_explicit(self) -> None:
+        """Hold the root as a dense matrix if it is small, or as a sparse one if that is quicker."""
+        size = self._density.size
+        matrix = self.root.matvec(torch.eye(size, dtype=FLOAT)).T
+        if self.is_dense:
+            self.root = Matrix(matrix.numpy())
+            self.flops = 2.0 * size**2
+        elif (sparse := _sparsified(matrix, self.flops / _SPARSE_ENTRY_FLOPS)) is not None:
+            self.root = Matrix(sparse)
+            self.flops = _SPARSE_ENTRY_FLOPS * sparse.nnz
 
     def _index(self, names: Sequence[str]) -> Tensor:
         every = torch.arange(self._density.size)
@@ -187,7 +203,7 @@ class Whitening:
     @property
     def is_dense(self) -> bool:
         """Whether `root` is held as one dense matrix."""
-        return isinstance(self.root, Matrix)
+        return self._density.size <= _DENSE_SIZE
 
     def rotate(self, axes: Tensor) -> None:
         """Take the columns of an orthogonal matrix for the new white axes. `root` must be dense."""
@@ -201,6 +217,25 @@ class Whitening:
         normal = self.root.gram_operator().matvec
         right = self.root.rmatvec(deviations)
         return conjugate_gradients(normal, lambda r: r, right, _INVERSE_TOLERANCE).x
+
+
+def _sparsified(root: Tensor, most_entries: float) -> sp.csr_matrix | None:
+    """Drop the small entries of a root, or return None if too many are needed to whiten as well.
+
+    Any invertible map leaves the chains exact. Where correlations are short, as in a deblurring,
+    few entries of a row matter.
+    """
+    *factors, _ = torch.linalg.lu_factor_ex(root)
+    probes = fixed_noise(len(root), _SPARSE_PROBES)
+    shares = root.abs() / root.norm(dim=1, keepdim=True)
+    for least in _SPARSE_SHARES:
+        is_kept = shares > least
+        if is_kept.sum() > most_entries:
+            break
+        errors = torch.linalg.lu_solve(*factors, root.masked_fill(is_kept, 0.0) @ probes)
+        if errors.square().mean(1).max() < _SPARSE_ERROR**2:
+            return sp.csr_matrix((root * is_kept).numpy())
+    return None
 
 
 def _as_slice(index: Tensor) -> Tensor | slice:

@@ -13,7 +13,7 @@ from pyro_vbinv.chains._batched import BatchedDensity
 from pyro_vbinv.chains._maps import Shrinkage, SoftBounds
 from pyro_vbinv.chains._proposals import ConditionalNormal, StudentMixture
 from pyro_vbinv.chains._replay import Recording
-from pyro_vbinv.chains._target import Target
+from pyro_vbinv.chains._target import Target, _sparsified
 from pyro_vbinv.operators import fixed_noise as noise
 from pyro_vbinv.posterior import contents
 from pyro_vbinv.tracing import ModelCall
@@ -218,3 +218,16 @@ def test_a_mixture_learns_two_unequal_clusters_from_weighted_points():
     for _ in range(4):
         fitted = fitted.fitted_to(points, weights / weights.sum())
     assert fitted.weights[fitted.means[:, 0] < -2].sum() == pytest.approx(0.2, abs=0.03)
+
+
+@pytest.mark.parametrize("correlation, is_sparse", [(0.5, True), (0.9999, False)])
+def test_a_root_is_made_sparse_only_if_it_still_whitens(correlation, is_sparse):
+    index = torch.arange(200)
+    units = 10 ** (3 * noise(200))
+    covariance = correlation ** (index[:, None] - index).abs()
+    root = units[:, None] * torch.linalg.cholesky(covariance)
+    sparse = _sparsified(root, most_entries=4000)
+    assert (sparse is not None) == is_sparse
+    if is_sparse:
+        spreads = torch.linalg.svdvals(torch.linalg.solve(root, torch.tensor(sparse.toarray())))
+        assert sparse.nnz < 2000 and (spreads - 1).abs().max() < 0.1

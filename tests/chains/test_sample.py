@@ -12,7 +12,10 @@ import torch
 
 import pyro_vbinv as vb
 from pyro_vbinv.chains._statistics import Mixing
+from pyro_vbinv.chains._target import Target
 from pyro_vbinv.operators import fixed_noise as noise
+from pyro_vbinv.posterior import contents
+from pyro_vbinv.tracing import ModelCall
 from tests import helpers as h
 
 
@@ -293,3 +296,21 @@ def test_chains_that_differ_in_place_or_in_spread_have_not_mixed():
     mixing = Mixing.of(chains)
     assert (mixing.r_hat > 1.1).tolist() == [False, True, True, False]
     assert mixing.ess[0] > 1200 and mixing.ess[1] < 30 and mixing.spread_ess[2] < 30
+
+
+@pytest.mark.slow
+def test_a_long_signal_is_sampled_through_a_sparse_root():
+    y = noise(900)
+    steps = torch.eye(900).diff(dim=0)
+
+    def model():
+        x = pyro.sample("x", dist.Normal(torch.zeros(900), 1.0).to_event(1))
+        pyro.sample("steps", dist.Normal(x.diff(), 1.0).to_event(1), obs=torch.zeros(899))
+        pyro.sample("y", dist.Normal(x, 1.0).to_event(1), obs=y)
+
+    covariance = torch.linalg.inv(2 * torch.eye(900) + steps.T @ steps)
+    fit = vb.fit(model, progress=False)
+    root = Target(ModelCall(model, (), {}), contents(fit).q).whitening.root
+    assert root.estimate_nonzeros() < 20 * 900
+    draws = sample(model, init=fit, num_samples=3000).get_samples()["x"]
+    assert_moments(draws, covariance @ y, covariance.diagonal().sqrt())
