@@ -8,6 +8,7 @@ from typing import Any
 
 from . import distributions, guides, models, operators, solvers
 from ._diagnostic import Diagnostic, FitWarning
+from .calibration import Noise, measure_noise
 from .chains import Samples
 from .engine import UnidentifiedError
 from .fitting import (
@@ -42,6 +43,7 @@ __all__ = [
     "LeaveOneOut",
     "MAP",
     "MultiStart",
+    "Noise",
     "NotConjugateError",
     "OnlineCAVI",
     "Optima",
@@ -54,6 +56,7 @@ __all__ = [
     "distributions",
     "fit",
     "guides",
+    "measure_noise",
     "models",
     "operators",
     "pareto_k",

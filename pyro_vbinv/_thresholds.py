@@ -47,6 +47,7 @@ PICTURE_FLOPS_PER_UNKNOWN = 1e6  # What the bookkeeping of an exact sweep is wor
 PICTURE_IMAGE_FIELD_FACTOR = 4  # An ImageField makes an exact fit this many times longer.
 PICTURE_EXACT_FLOPS = {"quick": 1e9, "normal": 5e9}  # By effort, the costliest exact picture.
 PICTURE_INTEGRATED_FLOPS = {"quick": 0.0, "normal": 1e9}  # The same with integrated scales.
+BORDER_UNKNOWNS = 4000  # The most other unknowns that may stand beside such a picture.
 SPECTRAL_DRAW_BUDGET = {"quick": 50_000, "normal": 400_000}  # Draws times unknowns in one pass.
 SPECTRAL_ACCURACY = 0.11  # Normal effort takes more draws while error bars are less precise.
 SPECTRAL_CHECK_SWEEPS = 6  # Draws check the formula after every so many sweeps.

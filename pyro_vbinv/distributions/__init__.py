@@ -3,9 +3,12 @@
 from ._bounds import Bounds
 from ._chain import NonNegativeChain
 from ._complex import ComplexNormal
+from ._correlated import CorrelatedNormal
+from ._detector import PoissonNormal
 from ._gaussian import PrecisionNormal, TruncatedCopula, marginal_normal
 from ._hyperbolic import GeneralizedHyperbolic, Hyperbolic, NormalGamma, NormalInverseGaussian
 from ._image_field import ImageField
+from ._kernel import BlurKernel
 from ._markov_field import MarkovField, parameter_dtype
 from ._positive import (
     BetaPrime,
@@ -47,7 +50,9 @@ from ._walled import Transport, WalledNormal
 
 __all__ = [
     "BetaPrime",
+    "BlurKernel",
     "ComplexNormal",
+    "CorrelatedNormal",
     "ElasticNet",
     "GeneralizedDoublePareto",
     "GeneralizedHyperbolic",
@@ -64,6 +69,7 @@ __all__ = [
     "NormalExponentialGamma",
     "NormalGamma",
     "NormalInverseGaussian",
+    "PoissonNormal",
     "PrecisionNormal",
     "SkewNormal",
     "SkewStudentT",

@@ -21,6 +21,7 @@ from ..operators import check_count, ordinary_tensors
 from ..solvers import keeping_freed_blocks, reporting_memory
 from ..tracing import ModelCall, TracedModel, quoted
 from . import planning
+from ._blind import with_kernels_fitted
 from ._parts import check_shared_sites, refuse_parts
 from .graph import FactorGraph, Options
 from .integration import Integration, NodesFailed
@@ -85,9 +86,13 @@ def read_task(call: ModelCall, options: Options) -> Task:
     """Read a model, and return a plain fit or, if it must have one, an integration."""
     is_forbidden = options.integrate is not None or options.reading.own is not None
     if is_forbidden and not options.integrate:
-        return read_fit(call, options)[1]
-    reader, required = planning.read_with_integration(call, options)
+        return with_kernels_fitted(partial(read_fit, options=options), call)[1]
+    reader, required = _read(call, options)
     return _new_task(reader, planning.plan(reader, required))
+
+
+def _read(call: ModelCall, options: Options) -> tuple[ModelReader, frozenset[str]]:
+    return with_kernels_fitted(partial(planning.read_with_integration, options=options), call)
 
 
 def _new_task(reader: ModelReader, strategy: Strategy) -> Task:
@@ -106,7 +111,7 @@ def fit_best(call: ModelCall, options: Options, run_options: RunOptions) -> Task
     with ExitStack() as allocator:
         # A large picture's reading frees just the blocks of memory that its sweeps ask for.
         allocator.enter_context(keeping_freed_blocks())
-        reader, required = planning.read_with_integration(call, options)
+        reader, required = _read(call, options)
         strategy = planning.plan(reader, required)
         if strategy.schedule is not Schedule.SPECTRAL:
             allocator.close()

@@ -10,6 +10,7 @@ files hold the rule for one kind of factor, and importing such a file registers 
 from . import (
     _bounded,
     _chain,
+    _correlated,
     _exponential,
     _families,
     _field,

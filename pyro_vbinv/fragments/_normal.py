@@ -22,6 +22,7 @@ from ._base import Fragment, Message, Term, Traits
 from ._beliefs import Beliefs
 from ._power import PowerFactor
 from ._registry import register_fragment
+from ._variance_function import VarianceFunction
 
 # Each way to state a multivariate normal's matrix, with the power that turns it into a scale.
 _POWERS = {"covariance_matrix": 0.5, "precision_matrix": -0.5, "scale_tril": 1.0}
@@ -92,6 +93,8 @@ def normal(site: Site, residual: Tensor, scale: Tensor) -> Normal:
 
 @register_fragment(td.Normal)
 def _univariate(site: Site) -> Fragment:
+    if getattr(site.distribution.scale, "linear", False):
+        return VarianceFunction(site)
     return normal(site, site.residual(), site.distribution.scale)
 
 

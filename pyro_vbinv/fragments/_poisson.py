@@ -12,11 +12,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..distributions import LOG_2PI, legendre
+from ..distributions import LOG_2PI, PoissonNormal, legendre
 from ..operators import fixed_noise
 from ..tracing import Affine, Linear, Link, Site, Symbolic
 from ._base import Fragment, Message
 from ._beliefs import Beliefs, Moments
+from ._power import PowerFactor
 from ._propagation import Gain, Propagating
 from ._quadrature import likelihood
 from ._registry import register_fragment
@@ -207,3 +208,23 @@ def _without_certain_zeros(site: Site, has_zero_rate: Tensor) -> Site:
     """Mask the zero counts whose rate is zero. They say nothing, and have no finite log rate."""
     is_certain = has_zero_rate & (site.value.cpu() == 0)
     return replace(site, count=torch.where(is_certain, 0.0, site.count))
+
+
+@register_fragment(PoissonNormal)
+def _detector(site: Site) -> Fragment | Sequence[Fragment]:
+    """Build the Poisson factor of the shifted counts, and the Jacobian of their units."""
+    d = site.distribution
+    if not site.observed or isinstance(site.value, Symbolic):
+        return likelihood(site)
+    gain, offset, read_noise = (
+        site.constant(getattr(d, name), f"`{name}`").expand(site.shape.numel()).view(site.shape)
+        for name in ("gain", "offset", "read_noise")
+    )
+    known = PoissonNormal(torch.zeros_like(gain), gain, offset, read_noise)
+    rate = d.rate + known.shift if known.shift.any() else d.rate
+    counts = replace(
+        site,
+        distribution=torch.distributions.Poisson(rate, validate_args=False),
+        value=known.shifted_counts(site.value.cpu().double()),
+    )
+    return [_build(counts), PowerFactor(site, [], -site.constant(gain).log())]

@@ -5,6 +5,7 @@ Called without data, a model samples them, as `Predictive` needs.
 
 from ._deblurring import Deblurring
 from ._lsapc import LSAPC
+from ._optics import UnknownPSF
 from ._poisson import PoissonInversion
 from ._restoration import Restoration
 from ._sparse import SparseInversion, SparseRegression
@@ -16,4 +17,5 @@ __all__ = [
     "Restoration",
     "SparseInversion",
     "SparseRegression",
+    "UnknownPSF",
 ]

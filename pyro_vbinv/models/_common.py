@@ -100,11 +100,12 @@ class Data(NamedTuple):
             )
         return cls(values, used, y is not None)
 
-    def observe(self, likelihood: Any) -> Tensor:
-        """The site "y"."""
+    def observe(self, likelihood: Any, name: str = "y", remark: str = "") -> Tensor:
+        """Make the data's sample statement. Any `remark` goes into the posterior's summary."""
         likelihood = likelihood if self.mask is None else likelihood.mask(self.mask)
         obs = self.values if self.given else None
-        return pyro.sample("y", likelihood.to_event(self.values.dim()), obs=obs)
+        infer: Any = {"remark": remark} if remark else {}
+        return pyro.sample(name, likelihood.to_event(self.values.dim()), obs=obs, infer=infer)
 
 
 def gain(operator: LinearOperator) -> float:

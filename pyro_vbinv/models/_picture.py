@@ -1,7 +1,8 @@
-"""Read a user's picture, mask and PSF for `Restoration`."""
+"""Read a user's picture or exposures, and their mask, for `Restoration`."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +11,8 @@ from torch import Tensor
 
 from ..operators import (
     LinearOperator,
-    as_constant,
     as_mask,
+    as_numpy,
     as_pairs,
     as_tensor,
     is_complex,
@@ -19,7 +20,7 @@ from ..operators import (
 )
 from ._common import Data, trailing
 
-_MOST_CHANNELS = 4
+MOST_CHANNELS = 4
 
 
 class Picture(NamedTuple):
@@ -40,6 +41,12 @@ class Picture(NamedTuple):
     def channels(self) -> int | None:
         """How many distinct ones there are."""
         return None if self.axis is None else max(self.sources) + 1
+
+    @property
+    def distinct(self) -> list[int]:
+        """The data's channel that stands for each distinct one."""
+        varying = [n if fixed.isnan() else -1 for n, fixed in zip(self.sources, self.fixed)]
+        return [varying.index(n) for n in range(self.channels or 0)]
 
     @property
     def measurements(self) -> int:
@@ -112,19 +119,6 @@ def _wide_enough(values: Tensor) -> Tensor:
     return values.to(torch.promote_types(values.dtype, least))
 
 
-def read_psf(psf: Any) -> Tensor:
-    """The PSF scaled to sum to one, so that the picture keeps the data's units."""
-    if isinstance(psf, LinearOperator):
-        raise ValueError(f"psf must be an array; pass {psf!r} as operator= instead.")
-    psf = as_constant(psf, "psf")
-    if not psf.dim() or not psf.sum() > 1e-6 * psf.abs().sum():
-        raise ValueError(
-            "psf must be an array with a positive sum, as a blur keeps the picture's brightness. "
-            "For another filter pass operator=vb.operators.Convolution(...)."
-        )
-    return psf / psf.sum()
-
-
 def _channel_axis(
     shape: tuple[int, ...], expected: tuple[int, ...] | None, psf: tuple[int, ...], choice: Any
 ) -> int | None:
@@ -140,12 +134,15 @@ def _channel_axis(
     elif expected is not None:
         candidates = [None, -1, 0]
     else:
-        few = [axis for axis in (-1, 0) if shape and shape[axis] <= _MOST_CHANNELS]
+        few = [axis for axis in (-1, 0) if shape and shape[axis] <= MOST_CHANNELS]
         candidates = [None, *few] if len(shape) < 3 else [*few, None]
     for axis in candidates:
         grid = _without(shape, axis)
-        # As for SciPy, the PSF may have an axis of one entry where the channels are.
-        blurred = len(psf) - (axis is not None and len(psf) == len(shape) > 2 and psf[axis] == 1)
+        blurred = len(psf)
+        if axis is not None and len(psf) == len(shape):
+            # As for SciPy, the PSF may have an axis of one entry where the channels are.
+            is_shared = len(shape) > 2 and psf[axis] == 1
+            blurred -= is_shared or (choice != "auto" and psf[axis] == shape[axis])
         if grid == expected or (expected is None and grid and blurred in (0, len(grid))):
             return axis if axis is None else -1 if axis == len(shape) - 1 else int(axis)
     wanted = f"the operator's output shape {expected}" if expected else "an array"
@@ -163,7 +160,7 @@ def _spread_mask(used: Tensor, shape: torch.Size, axis: int | None) -> Tensor:
     return used
 
 
-def read_picture(
+def _read_picture(
     y: Any, mask: Any, operator: LinearOperator | None, psf: tuple[int, ...], channel_axis: Any
 ) -> Picture:
     """`psf` is the PSF's shape, or empty."""
@@ -195,3 +192,181 @@ def read_picture(
         data, sources, fixed = _distinct(data, axis, constants=operator is None)
     size = _range(data.values if data.mask is None else data.values[data.mask])
     return Picture(data, axis, torch.where(size > 0, size, 1.0), sources, fixed)
+
+
+class Frames(NamedTuple):
+    """Data that may hold several exposures, before they are read.
+
+    Attributes:
+        y: The data as the user gave them.
+        axis: The axis of the exposures, counted from the first, or None.
+        whole: The shape of all the data.
+        channel_axis: The user's choice of it, among the axes of one exposure.
+    """
+
+    y: Any
+    axis: int | None
+    whole: tuple[int, ...]
+    channel_axis: Any
+
+    @classmethod
+    def of(cls, y: Any, frame_axis: Any, channel_axis: Any) -> Frames:
+        """Check the axis of the exposures against the data."""
+        whole = () if y is None else tuple(getattr(y, "shape", None) or np.shape(y))
+        if frame_axis is None:
+            return cls(y, None, whole, channel_axis)
+        dims = len(whole)
+        if not isinstance(frame_axis, int | np.integer) or not -dims <= frame_axis < dims > 1:
+            raise ValueError(
+                f"frame_axis must be None or an axis of y, whose shape is {whole}, and leave a "
+                f"picture for each exposure; got {frame_axis!r}."
+            )
+        axis = int(frame_axis) % dims
+        if isinstance(channel_axis, int | np.integer) and -dims <= channel_axis < dims:
+            if channel_axis % dims == axis:
+                raise ValueError("frame_axis and channel_axis must be different axes of y.")
+            channel_axis = channel_axis % dims - (channel_axis % dims > axis)
+        return cls(y, axis, whole, channel_axis)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one exposure."""
+        return _without(self.whole, self.axis)
+
+    def psfs(self, psf: Tensor) -> list[Tensor]:
+        """Return each exposure's part of a PSF, which may lack their axis and that of channels."""
+        if self.axis is None:
+            return [psf]
+        axis = self._axis_in(tuple(psf.shape))
+        count = self.whole[self.axis]
+        if axis is None:
+            return [psf] * count
+        if psf.shape[axis] not in (1, count):
+            raise ValueError(
+                f"psf has shape {tuple(psf.shape)}, with {psf.shape[axis]} blurs for the {count} "
+                "exposures. Give one for each, or one for all."
+            )
+        return list(psf.unbind(axis)) * (count // psf.shape[axis])
+
+    def _axis_in(self, shape: tuple[int, ...]) -> int | None:
+        """Return the axis of the exposures in a mask or a PSF of this shape, if it has one."""
+        assert self.axis is not None
+        if len(shape) == len(self.whole):
+            return self.axis
+        channels = _channel_axis(self.shape, None, (), self.channel_axis)
+        if channels is None or len(shape) != len(self.shape):
+            return None
+        channels %= len(shape)
+        axis = self.axis - (channels < self.axis)
+        has_frames = shape[axis] == self.whole[self.axis]
+        return axis if has_frames or shape[channels] != self.shape[channels] else None
+
+    def read(self, mask: Any, operator: LinearOperator | None, psf: tuple[int, ...]) -> Exposures:
+        """Read each exposure. `psf` is the shape of its PSF, or empty."""
+        y = self.y
+        if self.axis is None:
+            return Exposures([_read_picture(y, mask, operator, psf, self.channel_axis)], None)
+        count = self.whole[self.axis]
+        masks: Sequence[Tensor | None] = [None] * count
+        if mask is not None:
+            used = as_mask(mask, y)
+            axis = self._axis_in(tuple(used.shape))
+            masks = [used] * count if axis is None else used.unbind(axis)
+        if len(masks) != count:
+            raise ValueError(f"mask has {len(masks)} exposures, and the data have {count}.")
+        array = y if isinstance(y, Tensor) else as_numpy(y)
+        pictures = [
+            _read_picture(
+                array[(slice(None),) * self.axis + (i,)], own, operator, psf, self.channel_axis
+            )
+            for i, own in enumerate(masks)
+        ]
+        if any(own.distinct != pictures[0].distinct for own in pictures):
+            raise ValueError(
+                "Some exposures have a constant or repeated channel that others lack. Drop that "
+                "channel, or those exposures."
+            )
+        return Exposures(pictures, self.axis)
+
+
+class Exposures(NamedTuple):
+    """The pictures of one scene, and the axis of the data along which they lay, if any."""
+
+    pictures: list[Picture]
+    axis: int | None
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each picture's site."""
+        return ["y"] if self.axis is None else [f"y_{i}" for i in range(len(self.pictures))]
+
+    def joined(self, values: Sequence[Tensor]) -> Tensor:
+        """Put the values of those sites together, as the data were."""
+        if self.axis is None:
+            return values[0]
+        return torch.stack(list(values), self.axis - self.pictures[0].data.values.dim() - 1)
+
+    def split(self, name: str, value: Tensor) -> list[Tensor]:
+        """Return each picture's part of the option `name`, which broadcasts against its data.
+
+        The option may leave out the axis of the channels, that of the exposures, or all others.
+        """
+        picture = self.pictures[0]
+        if not value.dim():
+            return [value] * len(self.pictures)
+        shape = list(picture.data.values.shape)
+        channels = None if picture.axis is None else picture.axis % len(shape)
+        if self.axis is not None:
+            shape.insert(self.axis, len(self.pictures))
+            channels = None if channels is None else channels + (channels >= self.axis)
+        value = _broadcast(name, value, tuple(shape), channels, self.axis)
+        if self.axis is None:
+            return [value]
+        return list(value.unbind(self.axis)) * (len(self.pictures) // value.shape[self.axis])
+
+    def copy(self) -> Exposures:
+        """Return the same with data of its own, which the user cannot change."""
+        pictures = []
+        for picture in self.pictures:
+            values, mask, given = picture.data
+            data = Data(values.clone(), None if mask is None else mask.clone(), given)
+            pictures.append(picture._replace(data=data))
+        return Exposures(pictures, self.axis)
+
+    def equals(self, other: Exposures) -> bool:
+        """Say whether both hold the same data, with the same masks."""
+        if len(self.pictures) != len(other.pictures):
+            return False
+        return all(
+            one.data.given == two.data.given
+            and _are_equal(one.data.values, two.data.values)
+            and _are_equal(one.data.mask, two.data.mask)
+            for one, two in zip(self.pictures, other.pictures)
+        )
+
+
+def _are_equal(one: Tensor | None, other: Tensor | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    return one.device == other.device and one.dtype == other.dtype and one.equal(other)
+
+
+def _broadcast(
+    name: str, value: Tensor, shape: tuple[int, ...], channels: int | None, frames: int | None
+) -> Tensor:
+    """Give `value` an axis of one entry for each axis of the data that it leaves out."""
+    axes = set(range(len(shape)))
+    trailing_axes = set(range(len(shape) - value.dim(), len(shape)))
+    choices = [axes - {channels}, trailing_axes, axes - {frames}, axes - {channels, frames}]
+    choices += [{frames}, {channels}, {channels, frames}]
+    for kept in choices:
+        if not kept <= axes or len(kept) != value.dim():
+            continue
+        sizes = iter(value.shape)
+        full = [next(sizes) if axis in kept else 1 for axis in sorted(axes)]
+        # Only NumPy's own rule, for the last axes, lets an axis of one entry stand for many.
+        if all(full[a] == shape[a] or (full[a] == 1 and kept is trailing_axes) for a in kept):
+            return value.reshape(full)
+    raise ValueError(
+        f"{name} has shape {tuple(value.shape)}, which does not fit the data's {shape}."
+    )

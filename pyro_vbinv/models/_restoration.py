@@ -1,9 +1,14 @@
-"""Pictures and scans as they come."""
+"""Pictures and scans as they come.
+
+This module states the prior, and joins it to the optics of `_optics` and the noise of `_detector`.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import pyro
 import pyro.distributions as dist
@@ -11,16 +16,47 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..distributions import ImageField
-from ..operators import Blur, Convolution, as_operator, axis_names, psf_center, require_same_order
-from ._common import Family, family, gain, positive, scale_site, trailing
-from ._counts import Counts
-from ._picture import Picture, read_picture, read_psf
+from ..calibration import brightness_and_colour
+from ..distributions import BlurKernel, ImageField
+from ..operators import (
+    Blur,
+    as_constant,
+    as_operator,
+    axis_names,
+    ordinary_tensors,
+    outside_transforms,
+    psf_center,
+    require_same_order,
+)
+from ._common import VAGUE, Family, scale_site
+from ._common import gain as gain_of
+from ._detector import Detector, Readout
+from ._optics import BlindOptics, Optics, UnknownPSF, channel_axis_of, normalised, read_psf
+from ._picture import Exposures, Frames, Picture
 
-# How many observations, per datum and per pixel, two priors count as. See guides/images.md.
-_CAUTION = 0.01  # against a noise level of zero
-_RESTRAINT = 0.01  # against one order alone
-_LEANING = 4  # the odds on first differences for counts, which tell little of fine detail
+# How many observations, per pixel, the prior against one order alone counts as (guides/images.md).
+_RESTRAINT = 0.01
+_LEANING = 4  # The odds on first differences for counts, which tell little of fine detail.
+_POSITION_ERROR = 1.0  # The standard deviation of a source's rough position, in pixels.
+_USUAL_PSF_ERROR = 0.02  # The median of the prior of a PSF's relative error under point sources.
+
+
+class _Setup(NamedTuple):
+    """All that is made from the data alone, and so can serve every run of the model on them.
+
+    Attributes:
+        exposures: The data.
+        grid: The grid of the scene, without its margin.
+        optics: The blur of each exposure, if the PSF is known.
+        readouts: The noise of each exposure.
+        is_counted: Whether they have the likelihood of counts.
+    """
+
+    exposures: Exposures
+    grid: tuple[int, ...]
+    optics: Sequence[Optics]
+    readouts: Sequence[Readout]
+    is_counted: bool
 
 
 class Restoration:
@@ -36,18 +72,35 @@ class Restoration:
     level `"noise"`. Where the unknown has a margin or channels it is the site `"scene"`, channels
     first, and `"x"` is its part that lies over the data, with the channels where `y` has them.
 
+    Unless the noise is stated, `vb.measure_noise` finds out whether it is white, grows with the
+    brightness or is correlated. It also measures the error of the PSF, which counts as more noise.
+    `summary()` says what was found.
+
     Args:
-        psf: The blur, which is scaled to sum to one. `"x"` has the shape of `y`, and the margin
-            beyond the frame is estimated too.
+        psf: The blur, which is scaled to sum to one, or an `UnknownPSF`. It may have the axis of
+            the channels or of the exposures, for a blur of each. `"x"` has the shape of `y`, and
+            the margin beyond the frame is estimated too.
         operator: Any other forward operator, such as `ParallelBeam`, `Binning` or `Fourier`.
             `"x"` has its input shape. Given both, the blur comes first.
         center: The PSF's centre; see `Convolution`.
-        noise: The noise's scale, if known.
+        noise: The noise's scale, if known: a number, an array that broadcasts against `y`, or a
+            torch function of each datum's mean. Or the kind of noise to measure: `"white"`,
+            `"growing"` or `"correlated"`.
         likelihood: The family of the noise, as for `Deblurring`; `"student_t"` ignores outliers.
             With `"poisson"` the data are counts with the mean `exposure` · (K x) + `background`,
-            `"x"` is non-negative, and there is no site `"noise"`.
+            `"x"` is non-negative, and there is no site `"noise"`. They need not be whole numbers.
         background: For counts, the mean of those that do not come from the picture.
-        exposure: For counts, a known factor on the picture's. Either may be an array.
+        exposure: For counts or several exposures, a known factor on the picture's light.
+        gain: If given, y = `offset` + `gain` · photons + Normal(0, `read_noise`), and `"x"` is in
+            photons. These three, `background` and `exposure` may all be arrays.
+        offset: The data's value in the dark.
+        read_noise: The standard deviation of the detector's own noise, in the data's units.
+        exact_psf: Take the PSF as exact, and do not look for its error.
+        frame_axis: The axis of `y` that holds exposures of one scene. Their data are the sites
+            `"y_0"`, `"y_1"` and so on, and `"noise"` has a level for each.
+        sources: The rough positions of point sources, as rows of (row, column). They add the sites
+            `"flux"`, `"position"` and `"psf_error"`, and `"x"` is then the rest of the scene. With
+            channels, `"flux"` has a column for each.
         order: The order of the differences, or two orders to blend.
         nonnegative: Restrict the picture to be non-negative.
         channel_axis: The axis of `y` that holds channels, or None for none. `"auto"` takes the one
@@ -61,72 +114,241 @@ class Restoration:
         operator: Any = None,
         *,
         center: Any = None,
-        noise: float | None = None,
+        noise: Any = None,
         likelihood: str | Family = "normal",
         order: int | tuple[int, int] = (1, 2),
         nonnegative: bool = False,
         channel_axis: int | str | None = "auto",
         background: Any = 0.0,
         exposure: Any = 1.0,
+        gain: Any = None,
+        offset: Any = 0,
+        read_noise: Any = 0,
+        exact_psf: bool = False,
+        frame_axis: int | None = None,
+        sources: Any = None,
     ) -> None:
-        self.psf = None if psf is None else read_psf(psf)
+        self._unknown = psf if isinstance(psf, UnknownPSF) else None
+        self._taps = None if psf is None or self._unknown else read_psf(psf, frame_axis)
+        self.psf = None if self._taps is None else normalised(self._taps)
         self.operator = None if operator is None else as_operator(operator)
-        if self.psf is None and center is not None:
+        self._psf_axes = axis_names(psf)
+        self._center = center
+        if self.psf is not None and self.psf.dim() < 3 and frame_axis is None:
+            if channel_axis in (
+                "auto",
+                None,
+            ):  # The PSF has no axis that only the data can explain.
+                self._center = psf_center(self.psf, center)
+        self._gain = 1.0 if self.operator is None else gain_of(self.operator)
+        self._detector = Detector(
+            likelihood,
+            noise,
+            exact_psf,
+            has_frames=frame_axis is not None,
+            background=background,
+            exposure=exposure,
+            gain=gain,
+            offset=offset,
+            read_noise=read_noise,
+        )
+        self._order = order
+        self._nonnegative = nonnegative
+        self._channel_axis = channel_axis
+        self._frame_axis = frame_axis
+        self._sources = None if sources is None else as_constant(sources, "sources")
+        self._paired = getattr(self.operator, "is_complex", False)  # Whether the data are complex.
+        self._complex = self._paired and not getattr(self.operator, "has_real_input", False)
+        self._last_setup: _Setup | None = None
+        self._check_options()
+
+    def _check_options(self) -> None:
+        if self.psf is None and self._center is not None:
             raise ValueError(
                 "center is the PSF's; pass psf= too, or give ParallelBeam its center=."
             )
-        self._center = None if self.psf is None else psf_center(self.psf, center)
-        self._psf_axes = axis_names(psf)
-        self._gain = 1.0 if self.operator is None else gain(self.operator)
-        self._counts = Counts.of(likelihood, noise, background, exposure)
-        self._noise = positive(noise, "noise")
-        self._likelihood = None if self._counts else family(likelihood, "likelihood")
-        nonnegative = nonnegative or self._counts is not None
-        self._order, self._nonnegative, self._channel_axis = order, nonnegative, channel_axis
-        self._paired = getattr(self.operator, "is_complex", False)  # whether the data are complex
-        self._complex = self._paired and not getattr(self.operator, "has_real_input", False)
-        if (self._complex and nonnegative) or (self._paired and self._counts is not None):
+        if (self._complex and self._nonnegative) or (
+            self._paired and self._detector.counts_photons
+        ):
             raise ValueError(
                 "A complex picture can be neither non-negative nor counted; drop that option."
             )
-        self._blurs: dict[tuple[int, ...], Convolution] = {}
+        if self._unknown and (self.operator is not None or self._frame_axis is not None):
+            raise ValueError(
+                "An UnknownPSF is estimated from one blurred picture; drop operator= and "
+                "frame_axis=. Fit each exposure alone, and pass their PSFs to a joint fit."
+            )
+        if self._sources is None:
+            return
+        if self.psf is None or self.operator is not None:
+            raise ValueError("sources need a known psf=, and no operator=.")
+        if self._nonnegative or self._detector.is_poisson:
+            raise ValueError(
+                'sources cannot go with nonnegative=True or likelihood="poisson". For counts, pass '
+                "gain=1."
+            )
+        if not self._sources.numel():
+            self._sources = None
 
-    def _blur(self, grid: tuple[int, ...], axis: int | None) -> Convolution | None:
-        if self.psf is None or self._center is None:
-            return None
-        if grid not in self._blurs:
-            psf, center = self.psf, list(self._center)
-            if axis is not None and psf.dim() == len(grid) + 1 and psf.shape[axis] == 1:
-                psf = psf.squeeze(axis)
-                del center[axis]
-            self._blurs[grid] = Convolution(psf, grid, "open", center)
-        return self._blurs[grid]
+    def __call__(self, y: Any = None, mask: Any = None) -> Tensor:
+        setup = self._setup(y, mask)
+        picture = setup.exposures.pictures[0]
+        dims = len(setup.grid)
+        channels = (2 if self._complex else None) if self._paired else picture.channels
+        levels = self._noise_levels(setup)
+        optics: Sequence[Optics | BlindOptics] = setup.optics
+        if self._unknown:
+            kernel = BlurKernel(self._unknown.shape, picture.size.new_tensor(0.5))
+            optics = [BlindOptics(pyro.sample("psf", kernel), setup.grid)]
 
-    def _noise_level(self, picture: Picture) -> Tensor:
-        """Fine texture and noise look alike. Where the data cannot tell, the prior says noise."""
-        if self._noise is not None:
-            return torch.full_like(picture.size, self._noise)
-        weight = picture.measurements
-        if self.operator is None:  # the field's pull on the noise grows with the missing pixels too
-            weight = min(math.prod(picture.grid) * (picture.channels or 1), 2 * weight)
-        count = picture.size.new_tensor(1 + _CAUTION * weight)
-        return pyro.sample("noise", dist.Gamma(count, count / picture.size))
+        def arranged(x: Tensor) -> Tensor:
+            # A complex picture's two parts share their edges, as channels do.
+            return x.movedim(-1 - dims, -1) if self._complex else picture.arranged(x, dims)
 
-    def _prior(self, picture: Picture, grid: tuple[int, ...], channels: int | None) -> ImageField:
-        scale = scale_site("scale", None, picture.size / self._gain)
+        field = self._prior(setup, optics[0].scene_grid if optics else setup.grid, channels)
+        if not optics and not channels:
+            scene = pyro.sample("x", field)
+        else:
+            scene = pyro.sample("scene", field)
+            x = arranged(optics[0].crop(scene) if optics else scene)
+            with poutine.infer_config(config_fn=lambda site: {"include_in_draws": True}):
+                pyro.deterministic("x", x, event_dim=field.event_dim)
+        lights = [own.blur(scene) for own in optics] or [scene] * len(setup.readouts)
+
+        psf_error = None
+        if self._sources is not None:
+            flux, position = self._point_sources(setup, self._sources, channels)
+            images = [own.image(flux, position, channels) for own in setup.optics]
+            lights = [light + image for light, image in zip(lights, images)]
+            if any(readout.excess is not None for readout in setup.readouts):
+                usual = picture.size.new_tensor(math.log(_USUAL_PSF_ERROR))
+                psf_error = pyro.sample("psf_error", dist.LogNormal(usual, 2.0))
+
+        data = []
+        for name, readout, light, level in zip(
+            setup.exposures.names, setup.readouts, lights, levels
+        ):
+            mean = self._through_operator(light, picture, arranged)
+            data.append(readout.observe(name, mean, level, psf_error, setup.is_counted))
+        return setup.exposures.joined(data)
+
+    def _through_operator(
+        self, light: Tensor, picture: Picture, arranged: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """Apply any operator to the blurred scene, and lay the result out as the data are."""
+        operator = self.operator
+        if operator is None:
+            return arranged(light)
+        if self._complex:
+            return operator @ arranged(light)
+        if self._paired:
+            return operator @ torch.stack([light, torch.zeros_like(light)], -1)
+        return picture.arranged(operator @ light, len(operator.output_shape))
+
+    def _setup(self, y: Any, mask: Any) -> _Setup:
+        """Read the data, and measure their noise unless the last call had the same ones."""
+        require_same_order(self._psf_axes, y, "psf")
+        exposures, psfs = self._read(y, mask)
+        setup = self._last_setup
+        if setup is None or not setup.exposures.equals(exposures):
+            with ordinary_tensors(), outside_transforms():
+                setup = self._new_setup(exposures.copy(), psfs, y)
+            self._last_setup = setup
+        # The sites observe this call's own tensors, so that no handler can change the kept ones.
+        pairs = zip(setup.readouts, exposures.pictures)
+        readouts = [replace(readout, picture=picture) for readout, picture in pairs]
+        return setup._replace(exposures=exposures, readouts=readouts)
+
+    def _read(self, y: Any, mask: Any) -> tuple[Exposures, list[Tensor]]:
+        """Return the exposures, and the PSF of each if it is known."""
+        frames = Frames.of(y, self._frame_axis, self._channel_axis)
+        if self._taps is None:
+            taps = self._unknown.shape if self._unknown else ()
+            return frames.read(mask, self.operator, taps), []
+        psfs = frames.psfs(self._taps)
+        if frames.channel_axis == "auto" and self.operator is None:
+            axis = channel_axis_of(psfs[0], frames.shape)
+            frames = frames if axis is None else frames._replace(channel_axis=axis)
+        return frames.read(mask, self.operator, tuple(psfs[0].shape)), psfs
+
+    def _new_setup(self, exposures: Exposures, psfs: Sequence[Tensor], y: Any) -> _Setup:
+        pictures = exposures.pictures
+        if self._detector.learns_level:
+            for picture in pictures:
+                picture.require_variation()
+        grid = pictures[0].grid if self.operator is None else self.operator.input_shape
+        grid = grid[:-1] if self._paired else grid
+        self._check_grid(grid)
+        optics = [Optics(psf, own, grid, self._center) for psf, own in zip(psfs, pictures)]
+        blurs = [own.psf for own in optics] or [self._unknown and self._unknown.shape] * len(
+            pictures
+        )
+        readouts = [
+            Readout.of(
+                self._detector,
+                picture,
+                settings,
+                blur,
+                is_direct=self.operator is None,
+                has_sources=self._sources is not None,
+            )
+            for picture, settings, blur in zip(
+                pictures, self._detector.settings(exposures, y), blurs
+            )
+        ]
+        is_counted = self._sources is None and any(readout.is_counted for readout in readouts)
+        return _Setup(exposures, grid, optics, readouts, is_counted)
+
+    def _check_grid(self, grid: tuple[int, ...]) -> None:
+        if self._unknown and any(size < 3 * taps for size, taps in zip(grid, self._unknown.shape)):
+            raise ValueError(
+                f"A picture of the shape {grid} is too small to show a PSF of the shape "
+                f"{self._unknown.shape}; it must be at least three times as wide."
+            )
+        rough = self._sources
+        if rough is None:
+            return
+        if rough.dim() != 2 or rough.shape[1] != len(grid):
+            raise ValueError(
+                f"sources has shape {tuple(rough.shape)}; it must have a row of {len(grid)} "
+                "coordinates for each source, such as [(row, column), ...]."
+            )
+        assert self.psf is not None
+        reach = max(self.psf.shape) / 2
+        is_outside = ((rough < -reach) | (rough > torch.tensor(grid) - 1 + reach)).any(1)
+        if is_outside.any():
+            raise ValueError(
+                f"sources {is_outside.nonzero()[:, 0].tolist()} lie outside the picture, whose "
+                f"shape is {grid}. Positions are (row, column), counted from zero."
+            )
+
+    def _noise_levels(self, setup: _Setup) -> Sequence[Tensor | None]:
+        """Sample the noise level of each exposure, if it is not stated."""
+        if not self._detector.learns_level:
+            return [None] * len(setup.readouts)
+        like = setup.exposures.pictures[0].size
+        priors = [readout.level_prior(self.operator is None) for readout in setup.readouts]
+        count, mean = like.new_tensor(priors).T
+        if self._frame_axis is None:
+            return [pyro.sample("noise", dist.Gamma(count[0], count[0] / mean[0]))]
+        return pyro.sample("noise", dist.Gamma(count, count / mean).to_event(1)).unbind(-1)
+
+    def _prior(self, setup: _Setup, grid: tuple[int, ...], channels: int | None) -> ImageField:
+        size = setup.readouts[0].size
+        scale = scale_site("scale", None, size / self._gain)
         blend = relative = None
         if not isinstance(self._order, int) and len(self._order) == 2:
-            count = picture.size.new_tensor(2 + _RESTRAINT * math.prod(grid) * (channels or 1))
-            blend = pyro.sample(
-                "blend", dist.Beta(count * (_LEANING if self._counts else 1), count)
-            )
+            count = size.new_tensor(2 + _RESTRAINT * math.prod(grid) * (channels or 1))
+            leaning = _LEANING if setup.is_counted else 1
+            blend = pyro.sample("blend", dist.Beta(count * leaning, count))
         mix: Any = channels
         if channels and channels > 1 and not self._complex:
-            colour = pyro.sample("colour", dist.LogNormal(picture.size.new_zeros(()), 2.0))
+            colour = pyro.sample("colour", dist.LogNormal(size.new_zeros(()), 2.0))
             relative = torch.stack([torch.ones_like(colour), *[colour] * (channels - 1)], -1)
-            mix = _brightness_and_colour(channels)
-        blurred = self.psf is not None or isinstance(self.operator, Blur)
-        sharpened = blurred and len(grid) == 2 and not self._nonnegative
+            mix = brightness_and_colour(channels)
+        nonnegative = self._nonnegative or setup.is_counted
+        blurred = bool(setup.optics or self._unknown) or isinstance(self.operator, Blur)
+        sharpened = blurred and len(grid) == 2 and not nonnegative and self._sources is None
         return ImageField(
             grid,
             scale,
@@ -134,57 +356,18 @@ class Restoration:
             blend=blend,
             channels=mix,
             channel_scale=relative,
-            nonnegative=self._nonnegative,
+            nonnegative=nonnegative,
             window=2 if len(grid) > 2 or sharpened else 3,
         )
 
-    def __call__(self, y: Any = None, mask: Any = None) -> Tensor:
-        operator = self.operator
-        require_same_order(self._psf_axes, y, "psf")
-        psf = () if self.psf is None else tuple(self.psf.shape)
-        picture = read_picture(y, mask, operator, psf, self._channel_axis)
-        if self._counts is not None:
-            picture = picture._replace(size=self._counts.size(picture))
-        elif self._noise is None:
-            picture.require_variation()
-        grid = picture.grid if operator is None else operator.input_shape
-        channels = picture.channels
-        if self._paired:  # a complex picture's two parts share their edges, as channels do
-            grid, channels = grid[:-1], 2 if self._complex else None
-        blur = self._blur(grid, picture.axis)
-
-        def arranged(x: Tensor) -> Tensor:
-            if self._complex:
-                return x.movedim(-1 - len(grid), -1)
-            return picture.arranged(x, len(grid))
-
-        noise = picture.size if self._counts else self._noise_level(picture)
-        field = self._prior(picture, grid if blur is None else blur.input_shape, channels)
-        if blur is None and not channels:
-            x = pyro.sample("x", field)
-        else:
-            x = scene = pyro.sample("scene", field)
-            if blur is not None:
-                x, scene = blur @ scene, blur.crop(scene)
-            with poutine.infer_config(config_fn=lambda site: {"include_in_draws": True}):
-                pyro.deterministic("x", arranged(scene), event_dim=field.event_dim)
-        if operator is None:
-            mean = arranged(x)
-        elif self._complex:
-            mean = operator @ arranged(x)
-        elif self._paired:
-            mean = operator @ torch.stack([x, torch.zeros_like(x)], -1)
-        else:
-            mean = picture.arranged(operator @ x, len(operator.output_shape))
-        data = picture.data
-        if self._counts is not None:
-            return data.observe(self._counts.likelihood(mean, picture, y))
-        assert self._likelihood is not None
-        return data.observe(self._likelihood(mean, trailing(noise, data.values.dim())))
-
-
-def _brightness_and_colour(channels: int) -> Tensor:
-    """Orthonormal rows: the channels' mean, then contrasts between them."""
-    k = torch.arange(channels, dtype=torch.float64)
-    rows = torch.cos(math.pi * k[:, None] * (k + 0.5) / channels)
-    return rows / rows.norm(dim=1, keepdim=True)
+    def _point_sources(
+        self, setup: _Setup, rough: Tensor, channels: int | None
+    ) -> tuple[Tensor, Tensor]:
+        """Sample the fluxes under a flat prior, and the positions around their `rough` values."""
+        size = setup.readouts[0].size
+        shape = (len(rough),) if channels is None else (len(rough), channels)
+        flux = pyro.sample(
+            "flux", dist.Normal(size.new_zeros(shape), VAGUE * size).to_event(len(shape))
+        )
+        position = pyro.sample("position", dist.Normal(rough.to(size), _POSITION_ERROR).to_event(2))
+        return flux, position

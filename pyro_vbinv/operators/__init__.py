@@ -1,7 +1,19 @@
 """Linear maps that the guide can read without making them dense."""
 
 from ._adapters import FunctionOperator, as_operator, matrix_entries
-from ._algebra import Scaled, add, batch, compact, compose, scale, select, small_dense, work_of
+from ._algebra import (
+    Scaled,
+    add,
+    batch,
+    columns_of,
+    compact,
+    compose,
+    scale,
+    select,
+    selected_run,
+    small_dense,
+    work_of,
+)
 from ._arrays import (
     FLOAT,
     as_constant,
@@ -23,7 +35,7 @@ from ._arrays import (
 from ._bands import DifferenceBands, difference_bands, footprints, split_selection
 from ._base import Adjoint, LinearOperator, Product, apply_operator, is_dense, weighted_gram
 from ._binning import Binning
-from ._convolution import Blur, Convolution, GaussianBlur
+from ._convolution import Blur, Convolution, GaussianBlur, convolve
 from ._description import describe, described_shape, restore
 from ._differences import Differences, Embedding
 from ._foreign import (
@@ -49,11 +61,13 @@ from ._magnetometer import Magnetometer
 from ._matrices import Identity, Matrix, Selection, squared
 from ._opaque import listening, opaque_call
 from ._partials import Partials, multi_indices, multiplicity
+from ._point_sources import PointSources, image_sources
 from ._psf import psf_center, psf_profiles
 from ._rotation_axis import find_center
 from ._separable import Separable
 from ._tomography import ParallelBeam
 from ._transforms import DCT, Haar
+from ._whitening import Whitening
 
 __all__ = [
     "DCT",
@@ -67,6 +81,9 @@ __all__ = [
     "LinearOperator",
     "Magnetometer",
     "ParallelBeam",
+    "PointSources",
+    "Whitening",
     "as_operator",
+    "convolve",
     "find_center",
 ]

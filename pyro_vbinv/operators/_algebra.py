@@ -232,6 +232,39 @@ def small_dense(operator: LinearOperator) -> Tensor:
     return operator.matvec(torch.eye(operator.shape[1], dtype=FLOAT)).T
 
 
+def selected_run(operator: LinearOperator) -> tuple[LinearOperator, slice] | None:
+    """If the operator acts on one run of its inputs alone, its part on them and that run."""
+    if isinstance(operator, Product) and isinstance(operator.inner, Selection):
+        run = _run(operator.inner)
+        return None if run is None else (operator.outer, run)
+    return None
+
+
+def columns_of(operator: LinearOperator, run: slice) -> LinearOperator | None:
+    """The operator on one run of its inputs, with its structure; None if it reads none of them."""
+    count = run.stop - run.start
+    if not count:
+        return None
+    if isinstance(operator, Sum):
+        parts = [part for term in operator.terms if (part := columns_of(term, run)) is not None]
+        return add(parts) if parts else None
+    if isinstance(operator, Scaled):
+        inner = columns_of(operator.inner, run)
+        return None if inner is None else scale(inner, operator.factor)
+    if isinstance(operator, Product):
+        inner = columns_of(operator.inner, run)
+        return None if inner is None else compose(operator.outer, inner)
+    if isinstance(operator, Selection):
+        is_inside = (operator.index >= run.start) & (operator.index < run.stop)
+        index = torch.where(is_inside, operator.index - run.start, -1)
+        return select(index, (count,)) if is_inside.any() else None
+    if isinstance(operator, Matrix):
+        return Matrix(operator.entries[:, run])
+    index = torch.full((operator.shape[1],), -1)
+    index[run] = torch.arange(count)
+    return compose(operator, select(index, (count,)))
+
+
 def _run(selection: Selection) -> slice | None:
     """The inputs that it picks, if they are consecutive."""
     index = selection.index

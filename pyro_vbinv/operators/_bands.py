@@ -23,6 +23,7 @@ from ._differences import Differences
 from ._matrices import Identity, Matrix, Selection, squared
 from ._partials import Partials, multiplicity
 from ._separable import Separable
+from ._whitening import Whitening
 
 # A difference as (step on the grid, how often it is taken) for each direction that it involves.
 Steps = Sequence[tuple[Sequence[int], int]]
@@ -217,6 +218,8 @@ def footprints(operator: LinearOperator, focused: bool = False) -> LinearOperato
             return squares
         ones, fourth = torch.ones(1, operator.shape[1], dtype=FLOAT), footprints(squares)
         return Scaled(fourth, squares.matvec(ones).max() / fourth.matvec(ones).max())
+    if isinstance(operator, Whitening):
+        return Scaled(Identity(operator.input_shape), operator.row_energies)
     if isinstance(operator, Scaled):
         return Scaled(footprints(operator.inner, focused), operator.factor.square())
     if isinstance(operator, Batched):

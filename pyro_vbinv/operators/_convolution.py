@@ -11,8 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
 
-from ._arrays import FLOAT, as_constant, as_number, as_shape, fast_length
+from ._arrays import FLOAT, as_constant, as_number, as_shape, as_tensor, fast_length
 from ._base import LinearOperator
 from ._global_state import outside_transforms
 from ._psf import psf_center, psf_profiles
@@ -284,3 +285,32 @@ class Convolution(Blur):
 
 def _corner(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     return x[tuple(map(slice, (len(x), *shape)))].flatten(1)
+
+
+def convolve(psf: Any, scene: Any, dims: int | None = None) -> Tensor:
+    """Blur a scene by a PSF that may itself be unknown. The result is differentiable in both.
+
+    It equals `Convolution(psf, shape, "open") @ scene`, and so is smaller than the scene by the
+    PSF's size less one. The PSF may be a `BlurKernel` site, or a function of a few parameters.
+
+    Args:
+        psf: The point-spread function.
+        scene: The scene, with any channels or batch dimensions first.
+        dims: How many of the last dimensions are convolved; by default all of the PSF's. The others
+            broadcast.
+    """
+    psf = as_tensor(psf, "psf")
+    scene = as_tensor(scene, "scene")
+    dims = psf.dim() if dims is None else dims
+    if has_torch_function((psf, scene)):  # The tracer keeps this call whole.
+        return handle_torch_function(convolve, (psf, scene), psf, scene, dims)
+    taps, sizes = psf.shape[-dims:], scene.shape[-dims:]
+    if not 0 < dims == len(taps) == len(sizes) or any(a > b for a, b in zip(taps, sizes)):
+        raise ValueError(
+            f"psf has shape {tuple(psf.shape)} and scene {tuple(scene.shape)}; the scene's last "
+            f"{dims} dimensions must be at least as large as the PSF's."
+        )
+    torus = [fast_length(size) for size in sizes]
+    spectrum = torch.fft.rfftn(scene, torus) * torch.fft.rfftn(psf.to(scene), torus)
+    inside: Any = (..., *(slice(width - 1, size) for width, size in zip(taps, sizes)))
+    return torch.fft.irfftn(spectrum, torus)[inside]

@@ -18,6 +18,7 @@ from ._fourier import Fourier
 from ._matrices import Identity, Matrix, Selection
 from ._partials import Partials
 from ._separable import Separable
+from ._whitening import Whitening
 
 
 def _describe_matrix(matrix: Any) -> Any:
@@ -53,6 +54,8 @@ def describe(op: LinearOperator) -> list[Any]:
         case Fourier() as f:
             coils = None if f.coils is None else torch.view_as_real(f.coils)
             return ["fourier", f.mask, coils, f.centered]
+        case Whitening() as w:
+            return ["whitening", w.spectrum, w.seen, w.channel_axis, w.mix]
         case Differences() as d:
             mask = None if d.region is None else (d.region.index >= 0).reshape(d.grid)
             return ["differences", d.grid, d.order, d.diagonals, mask]
@@ -90,6 +93,9 @@ def restore(description: list[Any]) -> LinearOperator:
         ),
         "differences": lambda grid, order, both, mask: Differences(
             grid, order, diagonals=both, mask=mask
+        ),
+        "whitening": lambda spectrum, seen, axis, mix: Whitening(
+            spectrum, seen.shape, seen, axis, mix
         ),
         "scaled": lambda inner, factor: Scaled(restore(inner), factor),
         "batched": lambda inner, count: Batched(restore(inner), count),
@@ -149,6 +155,6 @@ def _claims(kind: str, args: Sequence[Any]) -> list[Any]:
     if kind in ("differences", "partials"):  # an order sets the length of a loop
         orders = args[1] if kind == "partials" else [args[1]]
         return [args[0], *([order] * 3 for order in orders)]
-    return (
-        [args[{"identity": 0, "selection": 1, "convolution": 1}[kind]]] if kind != "fourier" else []
-    )
+    if kind in ("fourier", "whitening"):
+        return []
+    return [args[{"identity": 0, "selection": 1, "convolution": 1}[kind]]]

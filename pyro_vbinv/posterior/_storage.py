@@ -29,6 +29,7 @@ from ..fragments import (
 from ..operators import describe, restore
 from ..solvers import (
     SOLVERS,
+    Bordered,
     CachedCovariance,
     Covariance,
     FactorCache,
@@ -64,7 +65,7 @@ from ._validation import (
 )
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
-_SOLVERS = {**SOLVERS, "thinned": Thinned}
+_SOLVERS = {**SOLVERS, "thinned": Thinned, "bordered": Bordered}
 
 
 def _encode_marginal(marginal: Marginal) -> list[Any]:
@@ -116,7 +117,7 @@ def _encode_solver(solver: Solver | None) -> list[Any]:
 
     A user's own solver is saved as "auto", since its class may be missing when the file is opened.
     """
-    if isinstance(solver, Spectral):  # The variances are saved, so only solves are still needed.
+    if type(solver) is Spectral:  # The variances are saved, so only solves are still needed.
         solver = Iterative()
     kind = next((name for name, known in _SOLVERS.items() if type(solver) is known), None)
     if solver is None or kind is None:

@@ -36,6 +36,7 @@ from ._threads import one_thread
 from .direct import Band, Dense, Diagonal, Dual, LowRank, Sparse, Thinned
 from .iterative import (
     SOLVE_FAILED,
+    Bordered,
     CirculantPreconditioner,
     Iterative,
     OverBudget,
@@ -44,7 +45,9 @@ from .iterative import (
     deferring_failures,
     has_image_field,
     refine_probes,
+    split_system,
     stencil_spectrum,
+    suits_border,
     suits_spectrum,
     work_limit,
 )

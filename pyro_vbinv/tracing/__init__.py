@@ -2,7 +2,7 @@
 
 from ._checks import unvalidated, unwrap
 from ._curve import Curve
-from ._failures import reading_site
+from ._failures import UnknownKernel, reading_site
 from ._forms import Affine, Formula, Link, Monomial, NotConjugateError, Power, blamed, blaming
 from ._model import Latent, Param, Reading, Role, TracedModel
 from ._plain_run import (
@@ -14,6 +14,7 @@ from ._plain_run import (
     site_log_density,
 )
 from ._precision import Float64
+from ._predictor import function_of_predictor
 from ._roles import site_parameters
 from ._rows import Linear
 from ._site import Site
@@ -44,9 +45,11 @@ __all__ = [
     "TracedModel",
     "any_value",
     "blamed",
+    "UnknownKernel",
     "blaming",
     "central_value",
     "ends_of",
+    "function_of_predictor",
     "latent_nodes",
     "latent_support",
     "map_parameters",

@@ -145,9 +145,12 @@ def check_support(name: str, distribution: Any, value: Tensor, count: Tensor) ->
     inside = plain(support.check(plain(value))).cpu()
     if not support.event_dim and not (inside | (count == 0)).all():
         wanted = "non-negative whole numbers in range" if support.is_discrete else f"in {support}"
+        other = "another likelihood"
+        if isinstance(distribution, torch.distributions.Poisson):
+            other = "vb.distributions.PoissonNormal, which takes a gain and read noise"
         raise ValueError(
             f"The data at site '{name}' must be {wanted} for a {type(distribution).__name__}. "
-            "Correct or mask the other entries, or use another likelihood."
+            f"Correct or mask the other entries, or use {other}."
         )
 
 

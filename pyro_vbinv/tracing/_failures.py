@@ -10,8 +10,19 @@ import torch
 from ..solvers import is_out_of_memory
 from ._forms import NotConjugateError, blaming
 
+
+class UnknownKernel(TypeError):
+    """The model has a site for an unknown blur, which must be estimated before it can be read."""
+
+    def __init__(self, site: str) -> None:
+        super().__init__(
+            f"Site '{site}' is an unknown blur. Fit the model with vb.fit or CAVI, or use NUTS."
+        )
+        self.site = site
+
+
 # These mean something to the caller as they are. A singular matrix calls for other values.
-_PASSING = (NotConjugateError, MemoryError, Warning, torch.linalg.LinAlgError)
+_PASSING = (NotConjugateError, UnknownKernel, MemoryError, Warning, torch.linalg.LinAlgError)
 
 
 def needs_naming(error: Exception, sites: Collection[str]) -> bool:

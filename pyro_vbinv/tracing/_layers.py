@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..operators import FLOAT, Identity, LinearOperator, add, compose, scale, select
+from ..operators import FLOAT, Identity, LinearOperator, add, compose, image_sources, scale, select
 from ._forms import Affine
 from ._linear import zeros
 from ._symbolic import Call, Symbolic, widen
@@ -20,7 +20,7 @@ from ._table import derive
 from ._tape import Tape
 
 _MOST_STEPS = 40
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """add radd sub subtract rsub mul rmul multiply div divide true_divide truediv rdiv rtruediv neg
     pow rpow float_power square sqrt rsqrt reciprocal abs exp exp2 expm1 log log2 log10 log1p
     logaddexp sigmoid expit logit log_sigmoid softplus tanh sinh cosh asinh atanh sin cos tan asin
@@ -61,7 +61,7 @@ class Layers:
                 return None
             if (form := _linear_form(call, step, constants)) is not None:
                 linear[call] = form
-            elif call.name not in _ELEMENTWISE:
+            elif call.name not in ELEMENTWISE and not _has_jacobians(call):
                 return None
         return cls(steps, linear, constants)
 
@@ -86,7 +86,9 @@ class Layers:
                 flat = (current(s).reshape(-1, s.shape.numel()) for s in _varying(call))
                 done[call] = _applied(form, dict(zip(form.terms, flat)))
             else:
-                inputs[call] = {id(s): _aligned(current(s), step) for s in call.symbols}
+                inputs[call] = {id(s): current(s) for s in call.symbols}
+                if not _has_jacobians(call):
+                    inputs[call] = {key: _aligned(own, step) for key, own in inputs[call].items()}
                 done[call] = call.repeat(lambda symbol: inputs[call][id(symbol)])
         return done, inputs
 
@@ -102,7 +104,12 @@ class Layers:
                 done[call] = {name: Identity(tuple(step.shape)) for name in step.sites}
                 continue
             form, parts = self.linear.get(call), dict[str, list[LinearOperator]]()
-            outer = _slopes(call, step, inputs[call]) if form is None else form.terms.values()
+            if form is not None:
+                outer = list(form.terms.values())
+            elif _has_jacobians(call):
+                outer = _own_jacobians(call, inputs[call])
+            else:
+                outer = _slopes(call, step, inputs[call])
             for operator, symbol in zip(outer, _varying(call)):
                 own: Any = symbol.form
                 for name, inner in done.get(symbol.origin, getattr(own, "terms", {})).items():
@@ -113,6 +120,19 @@ class Layers:
 
 def _varying(call: Call) -> list[Symbolic]:
     return [symbol for symbol in call.symbols if symbol.linear and symbol.is_floating_point()]
+
+
+def _has_jacobians(call: Call) -> bool:
+    """Whether it images one set of point sources, whose operator knows its own derivatives."""
+    return call.function is image_sources and [len(t.shape) for t in call.args[1:]] == [1, 2]
+
+
+def _own_jacobians(call: Call, inputs: Mapping[int, Tensor]) -> list[LinearOperator]:
+    """Those of the inputs that vary, at their means over the batch."""
+    sources, *arguments = call.args
+    means = [inputs[id(own)].mean(0) if id(own) in inputs else own for own in arguments]
+    by_argument = dict(zip(map(id, arguments), sources.jacobians(*means)))
+    return [by_argument[id(symbol)] for symbol in _varying(call)]
 
 
 def _applied(form: Any, flat: Mapping[str, Tensor]) -> Tensor:

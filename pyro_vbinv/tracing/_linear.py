@@ -19,6 +19,7 @@ from torch import Tensor
 from ..operators import (
     FLOAT,
     Adjoint,
+    Convolution,
     FunctionOperator,
     LinearOperator,
     Matrix,
@@ -100,6 +101,14 @@ def one_sided(call: Call, result: Tensor, position: int) -> Form:
     if len(call.symbols) != 1 or call.args[position] is not call.symbols[0]:
         return Opaque(call.name)
     return _linear(call, result.shape, None, additive=False)
+
+
+def blurred(call: Call, result: Tensor) -> Form:
+    """Read `convolve` as a `Convolution` if its PSF is one constant array."""
+    psf, scene, dims = call.args
+    if isinstance(psf, Symbolic) or psf.dim() != dims:
+        return product(call, result)
+    return (Convolution(psf, tuple(result.shape[-dims:]), "open", center=0) @ scene).form
 
 
 def added_product(call: Call, result: Tensor) -> Form:

@@ -9,7 +9,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from ..distributions import TruncatedNormal
+from .._thresholds import MAX_DIMENSIONS
+from ..distributions import PoissonNormal, TruncatedNormal
 from ._model import Latent, Reading, Role, TracedModel
 from ._site import Site
 from ._supports import scalar_support
@@ -34,7 +35,15 @@ def site_parameters(distribution: Any, prefix: str = "") -> dict[str, Tensor]:
     return found
 
 
-def _uses(site: Site) -> Iterator[tuple[frozenset[str], bool, bool]]:
+def _through_the_mean(site: Site, parameter: str, model: TracedModel) -> frozenset[str]:
+    """The sites in the scale of data that are in their mean too, and are too large to integrate."""
+    if parameter != "scale" or not site.observed:
+        return frozenset()
+    in_mean = sites_in([getattr(site.distribution, "loc", None)]) & model.latents.keys()
+    return frozenset(n for n in in_mean if model.latents[n].shape.numel() > MAX_DIMENSIONS)
+
+
+def _uses(site: Site, model: TracedModel) -> Iterator[tuple[frozenset[str], bool, bool]]:
     """Each parameter's sites; whether it is a location; whether a link would make it one."""
     parameters = site_parameters(site.distribution)
     unknown = not site.is_hyperparameter or isinstance(site.distribution, _BOUNDED_UNKNOWNS)
@@ -42,7 +51,7 @@ def _uses(site: Site) -> Iterator[tuple[frozenset[str], bool, bool]]:
     for name, value in parameters.items():
         if isinstance(value, Symbolic):
             linked = site.observed and "loc" not in parameters and name in ("rate", "scale")
-            yield value.sites, name in locations, linked
+            yield value.sites - _through_the_mean(site, name, model), name in locations, linked
     if site.observed and isinstance(site.value, Symbolic):
         yield site.value.sites, True, False
 
@@ -57,8 +66,10 @@ def _by_use(model: TracedModel, reading: Reading) -> tuple[set[str], set[str]]:
     locations: set[str] = set()
     others: set[str] = set()
     for site in model.sites.values():
-        rate = reading.rates and isinstance(site.distribution, torch.distributions.Poisson)
-        for names, location, linked in _uses(site):
+        rate = reading.rates and isinstance(
+            site.distribution, torch.distributions.Poisson | PoissonNormal
+        )
+        for names, location, linked in _uses(site, model):
             for name in names & model.latents.keys():
                 gaussian = model.latents[name].role is Role.GAUSSIAN
                 (locations if location or (linked and (gaussian or rate)) else others).add(name)

@@ -126,6 +126,7 @@ OPERATIONS = {
         partial(linear.convolution, unbiased=linear.product),
         partial(linear.convolution, unbiased=paired.product),
     ),
+    "blur by a PSF that may be unknown": Operation("convolve", linear.blurred),
     "linear in its first argument": Operation(
         "cholesky_solve grid_sample",
         partial(linear.one_sided, position=0),

@@ -17,11 +17,18 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..distributions import Bounds, ComplexNormal, ImageField, MarkovField, NonNegativeChain
+from ..distributions import (
+    BlurKernel,
+    Bounds,
+    ComplexNormal,
+    ImageField,
+    MarkovField,
+    NonNegativeChain,
+)
 from ..operators import FLOAT, Identity, as_pairs, from_pairs
 from ._checks import as_observed, check_parameters, check_real, check_support, clean_data, unwrap
 from ._dispatch import Traced
-from ._failures import reading_site
+from ._failures import UnknownKernel, reading_site
 from ._forms import Affine, Form, Logarithm, Monomial, NotConjugateError, Opaque, Power, blaming
 from ._linear import zeros
 from ._memory import Memory
@@ -67,6 +74,8 @@ class Tracer(Messenger):
             return
         if name in self.model.sites:
             raise ValueError(f"The model has two sample sites named '{name}'; rename one.")
+        if remark := msg["infer"].get("remark"):
+            self.model.remarks.append(str(remark))
         with self.memory.paused():
             now = {**msg, **{k: self._snapshot(msg[k]) for k in ("fn", "value", "mask", "scale")}}
             if msg["infer"].get("_deterministic") or _is_reparametrised(now):
@@ -116,6 +125,8 @@ class Tracer(Messenger):
         check_real(name, distribution)
         if given is not None:
             return self._observe(msg, distribution, count)
+        if isinstance(msg["fn"], BlurKernel) and not self.reading.predicting:
+            raise UnknownKernel(name)
         if isinstance(distribution, dist.Delta | dist.Empirical) and not self.reading.predicting:
             raise NotConjugateError(
                 f"Site '{name}' has all its mass on single points, and is not observed. For a "

@@ -103,6 +103,7 @@ class FactorGraph:
         self.derived = model.derived
         self.deterministic = model.deterministic
         self.drawn = model.drawn
+        self.remarks = model.remarks
         self.missing = model.missing
         self.given = {**model.missing, **model.foreign}
         self.padding = model.padding

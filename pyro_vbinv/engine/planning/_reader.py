@@ -12,12 +12,13 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from ... import _thresholds as thresholds
+from ...distributions import ImageField, PoissonNormal
 from ...fragments import Fragment
 from ...tracing import (
     ModelCall,
@@ -75,13 +76,13 @@ def _read_with_integration(call: ModelCall, options: Options) -> tuple[ModelRead
 
     reader, held = _first_reading(call, options, attempt, thresholds.MAX_DIMENSIONS)
     is_as_written = reader.options is options
-    if options.effort is not None and is_as_written and reader.holds_group_effects(held):
+    if is_as_written and reader.is_slow_to_integrate(held - named, held):
         # Each of very many nodes would need a trace and a fit of its own. An approximation is far
         # quicker, even with its check.
         reason = NotConjugateError(f"Integrating {sorted(held)} would take minutes.")
         with suppress(*_NOT_LINEAR):
             other, fewer = _later_reading(call, options, attempt, thresholds.MAX_DIMENSIONS, reason)
-            if not other.holds_group_effects(fewer):
+            if not other.is_slow_to_integrate(fewer - named, fewer):
                 return other, fewer
     return reader, held
 
@@ -206,14 +207,14 @@ def _trace_and_build(call: ModelCall, options: Options) -> tuple[TracedModel, li
 
 
 def _other_roles(traced: TracedModel, reading: Reading) -> Iterator[Reading]:
-    def has(family: type) -> bool:
+    def has(family: Any) -> bool:
         return any(isinstance(site.distribution, family) for site in traced.sites.values())
 
     if has(torch.distributions.Uniform):
         # A uniform site that enters otherwise than linearly may yet do as a hyperparameter.
         yield replace(reading, boxes=not reading.boxes)
     too_many = sum(_scale_sizes(traced)) > thresholds.MAX_DIMENSIONS_BESIDE_MAP
-    if has(torch.distributions.Poisson) and too_many and not reading.rates:
+    if has(torch.distributions.Poisson | PoissonNormal) and too_many and not reading.rates:
         # Positive sites are then the unknowns of a linear rate. Fewer are better integrated.
         yield replace(reading, rates=True)
 
@@ -270,11 +271,18 @@ class ModelReader:
         """Return the graph of `reading`."""
         return self.reading(held)[1]
 
-    def holds_group_effects(self, held: frozenset[str]) -> bool:
-        """Say whether more than a few held coordinates have priors that depend on fitted sites."""
+    def is_slow_to_integrate(self, found: frozenset[str], held: frozenset[str]) -> bool:
+        """Say whether the `held` sites that the search has `found` had better be linearised.
+
+        That is so for several unbounded coordinates beside a picture, such as the position of a
+        star. Under `vb.fit` it is also so for more than a few whose priors depend on fitted sites.
+        """
         traced, _ = self.reading(held)
-        effects = held & traced.sites.keys()
-        return self.dimensions(effects) > thresholds.MAX_DIMENSIONS_BESIDE_MAP
+        unbounded = [n for n in found if not self._is_usual_cause(n) and self.dimensions([n]) > 1]
+        if unbounded and any(isinstance(s.distribution, ImageField) for s in traced.sites.values()):
+            return True
+        effects = self.dimensions(held & traced.sites.keys())
+        return self.options.effort is not None and effects > thresholds.MAX_DIMENSIONS_BESIDE_MAP
 
     def _read(self, held: frozenset[str]) -> tuple[TracedModel, FactorGraph]:
         options = self.options

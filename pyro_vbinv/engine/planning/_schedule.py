@@ -18,8 +18,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
+import torch
+
 from ... import _thresholds as thresholds
+from ...operators import FLOAT, fixed_noise, rms
 from ...solvers import (
+    Bordered,
     Choice,
     Iterative,
     Spectral,
@@ -30,14 +34,20 @@ from ...solvers import (
     has_image_field,
     less_thinned,
     one_thread,
+    split_system,
+    suits_border,
     suits_spectrum,
     work_limit,
 )
-from ..graph import ClippedMarginals, FactorGraph, GaussianBlock, State
+from ..graph import Block, ClippedMarginals, FactorGraph, GaussianBlock, State
 from ._strategy import Schedule, Strategy
 
 _LOG = logging.getLogger(__name__)
 _EXACT_TOO_SLOW = "as an exact fit would take far longer"
+_TEST_STEP = (
+    0.01  # A map is tested for being linear in a picture over a step of this relative size,
+)
+_TEST_ERROR = 1e-4  # and may then miss its tangent by this share.
 
 
 def _tolerates_rough_variances(graph: FactorGraph) -> bool:
@@ -47,7 +57,7 @@ def _tolerates_rough_variances(graph: FactorGraph) -> bool:
     block = graph.blocks[0]
     if not isinstance(block, GaussianBlock) or not block.anchor.exact:
         return False
-    if block.nonlinear or block.constraint.bounds_mean:
+    if block.constraint.bounds_mean:
         return False
     # Among many optima, the errors of the variances would pick another one. Conjugate rows with
     # negative weights need an exact solver.
@@ -59,7 +69,9 @@ def warm_up_budget(graph: FactorGraph) -> float | None:
 
     The result is None if the graph is not to be warmed up.
     """
-    if not _tolerates_rough_variances(graph) or graph.propagated or graph.is_truncated:
+    if not _tolerates_rough_variances(graph):
+        return None
+    if graph.propagated or graph.is_truncated or graph.is_nonlinear:
         return None
     return None if graph.has_fixed_weights else exact_sweep_flops(graph.blocks[0].system)
 
@@ -72,13 +84,33 @@ def exact_picture_flops(graph: FactorGraph) -> float | None:
     if not _tolerates_rough_variances(graph) or graph.held:
         return None
     block = graph.blocks[0]
-    if isinstance(block.constraint, ClippedMarginals) or not suits_spectrum(block.system):
+    if isinstance(block.constraint, ClippedMarginals):
+        return None
+    if not (suits_spectrum(block.system) or _is_bordered_picture(block)):
         return None
     factor = thresholds.PICTURE_IMAGE_FIELD_FACTOR if has_image_field(block.system) else 1
     bookkeeping = thresholds.PICTURE_FLOPS_PER_UNKNOWN * block.size
     if bookkeeping * factor > max(thresholds.PICTURE_EXACT_FLOPS.values()):
         return math.inf  # A closer estimate would itself take noticeable time.
     return (bookkeeping + min(exact_costs(block.system).values()).flops) * factor
+
+
+def _is_bordered_picture(block: Block) -> bool:
+    """Say whether the block is a picture beside a few unknowns, and only those enter nonlinearly."""
+    if not suits_border(block.system):
+        return False
+    split = split_system(block.system)
+    assert split is not None
+    start = torch.cat([site.value.flatten() for site in block.latents.values()]).to(FLOAT)
+    moved = start + _TEST_STEP * fixed_noise(block.size) * start.abs().clamp(min=1)
+    step = torch.zeros_like(start)
+    step[split.picture] = (moved - start)[split.picture]
+    for rows, forward in block.nonlinear.maps.items():
+        with_step, without = forward.at(torch.stack([moved, moved - step]))
+        expected = block.stated_operators[block.rows.index(rows)].matvec(step[None])[0]
+        if not rms(with_step - without - expected) <= _TEST_ERROR * rms(expected):
+            return False
+    return True
 
 
 def warm_up_pays(graph: FactorGraph) -> bool:
@@ -137,8 +169,10 @@ def after_fallback(strategy: Strategy, what_happened: str) -> Strategy:
 def with_spectrum(strategy: Strategy, effort: str) -> Strategy:
     """Take the variances from the local spectrum, with the draws that the effort affords."""
     accuracy = math.inf if effort == "quick" else thresholds.SPECTRAL_ACCURACY
-    solver = Spectral(budget=thresholds.SPECTRAL_DRAW_BUDGET[effort], accuracy=accuracy)
-    choice = choose(strategy.graph.blocks[0].system, solver).because(_EXACT_TOO_SLOW)
+    system = strategy.graph.blocks[0].system
+    kind = Spectral if suits_spectrum(system) else Bordered
+    solver = kind(budget=thresholds.SPECTRAL_DRAW_BUDGET[effort], accuracy=accuracy)
+    choice = choose(system, solver).because(_EXACT_TOO_SLOW)
     return _with_solver(strategy, choice, Schedule.SPECTRAL)
 
 

@@ -131,7 +131,9 @@ def allows_mackay(graph: FactorGraph) -> bool:
     if graph.has_exact_bound and _has_saddles(graph):  # Anderson's method does better alone there.
         return False
     bounds_mean = any(block.constraint.bounds_mean for block in graph.blocks)
-    return not (graph.is_nonlinear or graph.is_truncated or bounds_mean)
+    # Beside a picture that the local spectrum serves, only a few unknowns can be nonlinear.
+    is_nonlinear = graph.is_nonlinear and not graph.solver_extrapolates
+    return not (is_nonlinear or graph.is_truncated or bounds_mean)
 
 
 def refinements(graph: FactorGraph) -> list[Refinement]:
@@ -146,6 +148,6 @@ def refinements(graph: FactorGraph) -> list[Refinement]:
     levels = []
     if has_negative_curvature and all(block.choice.plan.signed for block in graph.blocks):
         levels.append(Refinement.SIGNED)
-    if linearised:
+    if linearised and not graph.solver_extrapolates:  # The local spectrum makes no draws.
         levels.append(Refinement.AVERAGED)
     return levels

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ... import _thresholds as thresholds
-from ...operators import Partials, work_of
+from ...operators import Partials, selected_run, work_of
 from .._contract import Plan, System
 from .._memory import keeping_freed_blocks, return_freed_blocks
 from .._threads import one_thread
@@ -107,7 +107,8 @@ class _Progress:
 
 def has_image_field(system: System) -> bool:
     """Say whether some rows are an `ImageField`'s, whose weights take many sweeps to settle."""
-    return any(isinstance(rows.operator, Partials) for rows in system.rows)
+    operators = (rows.operator for rows in system.rows)
+    return any(isinstance((selected_run(own) or [own])[0], Partials) for own in operators)
 
 
 class ProbingPlan(Plan):
@@ -156,7 +157,8 @@ class ProbingPlan(Plan):
         Bands are needed under local scales, which one circulant cannot follow. They cannot be
         spread over several processes.
         """
-        if self.system.group.size == 1 and has_image_field(self.system):
+        is_whole = any(isinstance(rows.operator, Partials) for rows in self.system.rows)
+        if self.system.group.size == 1 and is_whole:
             return LocalSpectra(self.system)
         return None
 

@@ -1,0 +1,114 @@
+"""The spectrum of correlated noise, and whether a picture has any. See guides/noise.md.
+
+The quietest patches of a picture hold its noise and little else. Texture is correlated too, so
+their spectrum counts as that of noise only if it passes every test in `is_correlated_noise`.
+"""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from ._patches import Patches
+from ._psf_error import squared_gain
+
+_LOG = logging.getLogger(__name__)
+
+_QUIET_SHARE = 0.1  # The spectrum of the brightness comes from this share of the patches,
+_QUIET_SHARE_OF_COLOUR = 0.3  # and that of the colours, which have less texture, from this one.
+_LEAST_QUIET = 4  # A small picture takes a larger share, for so many independent patches.
+_LEAST_PATCHES = 12  # With fewer independent patches, correlation is not looked for.
+_FINEST = 0.5  # Frequencies above this, in the spectrum's corners, show the white part alone.
+# The quietest patches have less noise than the others, and the prior is too sure of flat areas
+# under a spectrum that is too low. This factor on the variance was chosen on real photographs.
+_UNDERSTATEMENT = 1.8
+_WINDOW_OVERLAP = 1.94  # Along each axis, so many frequencies of a Hann window count as one.
+
+# The limits of the tests. Real photographs and textures with white noise lie on either side.
+_LEAST_EXCESS = 1.5  # The noise's level, over that of its white part.
+_EXCESS_PER_SPREAD = 0.2  # That limit rises with the spread of the quiet patches' energies.
+_MOST_SHARE = 0.4  # Its level over the standard deviation of the whole picture.
+_MOST_KURTOSIS = 4.2
+_MOST_STEEPNESS = 20.0  # Its power at 0.09 cycles per pixel, over that at twice this frequency.
+
+
+class QuietPatches:
+    """The patches of a picture that have the least detail for their brightness.
+
+    Args:
+        patches: All patches, of a picture that has been divided by its pattern of noise levels.
+    """
+
+    def __init__(self, patches: Patches) -> None:
+        self.patches = patches
+        self._energy = patches.power[:, 0][:, patches.is_resolved].mean(1)
+        self._chosen = self._quietest(_QUIET_SHARE)
+        self._spectrum = patches.spectrum(self._chosen)
+
+    def _quietest(self, share: float) -> np.ndarray:
+        least = min(_LEAST_QUIET / self.patches.independent, _QUIET_SHARE_OF_COLOUR)
+        return self._energy <= np.quantile(self._energy, max(share, least))
+
+    def _ring(self, spectrum: np.ndarray, low: float, high: float) -> np.ndarray:
+        """Return the mean of each spectrum between two frequencies, or at those nearest to them."""
+        radius = self.patches.radius
+        distance = np.abs(radius - radius.clip(low, high))
+        return spectrum[..., distance <= distance.min()].mean(-1)
+
+    def noise_spectrum(self) -> np.ndarray:
+        """Return the noise's spectrum in each combination of the channels."""
+        patches = self.patches
+        spectrum = self._spectrum.copy()
+        spectrum[1:] = patches.spectrum(self._quietest(_QUIET_SHARE_OF_COLOUR))[1:]
+        lowest = patches.radius[patches.is_resolved].min()
+        spectrum[:, ~patches.is_resolved] = self._ring(spectrum, lowest, 1.55 * lowest)[:, None]
+        return _UNDERSTATEMENT * spectrum.clip(1e-6 * spectrum.max())
+
+    def is_correlated_noise(self, psf: np.ndarray | None) -> bool:
+        """Say whether these patches hold noise that is far from white, and not texture.
+
+        Args:
+            psf: The blur of the scene, if it has one. Whatever could be a blurred scene is not
+                counted as noise.
+        """
+        patches = self.patches
+        if patches.independent < _LEAST_PATCHES:
+            return False
+        spectrum = self._spectrum
+        white = self._ring(spectrum, _FINEST, 1).mean()
+        unexplained = spectrum if psf is None else self._beyond_blur(psf).clip(white)
+        excess = np.sqrt(unexplained[:, patches.is_resolved].mean() / white)
+        spread = self._spread()
+        share = np.sqrt(spectrum[0].mean() / patches.variance)
+        kurtosis = patches.kurtosis(self._chosen)
+        steepness = self._ring(spectrum[0], 0.08, 0.1) / self._ring(spectrum[0], 0.17, 0.2)
+        _LOG.debug(
+            "The quiet patches have the excess %.2f, spread %.1f, share %.2f, kurtosis %.1f and "
+            "steepness %.1f.",
+            *(excess, spread, share, kurtosis, steepness),
+        )
+        return bool(
+            excess > _LEAST_EXCESS + _EXCESS_PER_SPREAD * spread
+            and share < _MOST_SHARE
+            and kurtosis < _MOST_KURTOSIS
+            and steepness < _MOST_STEEPNESS
+        )
+
+    def _beyond_blur(self, psf: np.ndarray) -> np.ndarray:
+        """Return the part of the spectrum that no scene with a falling spectrum could supply."""
+        patches = self.patches
+        gain = squared_gain(psf, patches.window)
+        lowest = patches.radius[patches.is_resolved].min()
+        scene = self._ring(self._spectrum, lowest, lowest) / self._ring(gain, lowest, lowest)
+        falling = (lowest / patches.radius.clip(lowest)) ** 2
+        return self._spectrum - np.multiply.outer(scene, gain * falling)
+
+    def _spread(self) -> float:
+        """Return how widely the lower energies are spread, relative to those of normal noise."""
+        patches = self.patches
+        spectrum = self._spectrum[0][patches.is_resolved]
+        count = spectrum.sum() ** 2 / np.square(spectrum).sum()
+        expected = np.sqrt(2 * _WINDOW_OVERLAP ** len(patches.shape) / count)
+        low, high = np.quantile(self._energy, [0.03, 0.25])  # They are 1.2 normal stds apart.
+        return float(np.log(high / low) / (1.2 * expected))

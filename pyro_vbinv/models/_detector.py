@@ -1,0 +1,341 @@
+"""The likelihood of each exposure, for `Restoration`. See guides/noise.md.
+
+`Detector` holds what the user has stated of the noise. Together with the data it gives a `Readout`
+for each exposure, which has measured whatever was not stated.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from ..calibration import NOISE_KINDS, Noise, measure_noise
+from ..distributions import PoissonNormal
+from ..operators import FLOAT, aligned, as_constant, as_number, as_tensor, axis_names, unit_of
+from ._common import Family, family, positive, trailing
+from ._picture import Exposures, Picture
+
+# How many observations, for each datum, the prior of a noise level counts as. See guides/images.md.
+_CAUTION = 0.01  # This keeps a learned level from zero.
+_CONVICTION = 20.0  # This holds a level at its measured value.
+_FAINT_COUNTS = 20.0  # Data are fitted as counts if the darkest twentieth of them lie below this.
+_LEAST_VARIANCE = 1 / 12  # The variance in the dark, in squared photons, is at least this.
+_SKY_WIDTH = 2  # The sky under point sources is the median over so many widths of the PSF.
+
+
+class Detector:
+    """The options of `Restoration` that describe the noise, checked against each other.
+
+    Attributes:
+        counts_photons: Whether the data's variance follows from their mean, through a gain.
+        is_poisson: Whether the user has asked for the likelihood of counts.
+        family: The family of the noise, where it is not that.
+        noise: A kind of noise to measure, a function of the mean, or None if `arrays` has it.
+        arrays: The options that may have a value for each datum.
+    """
+
+    def __init__(
+        self, likelihood: Any, noise: Any, exact_psf: bool, has_frames: bool, **given: Any
+    ) -> None:
+        self.is_poisson = likelihood == "poisson"
+        self.is_normal = likelihood == "normal"
+        self.counts_photons = self.is_poisson or given["gain"] is not None
+        self.family: Family = dist.Normal if self.is_poisson else family(likelihood, "likelihood")
+        self.exact_psf = exact_psf
+        if given["gain"] is None:
+            given["gain"] = 1.0
+        self.arrays = {name: as_constant(value, name) for name, value in given.items()}
+        self.noise: str | Callable[[Tensor], Tensor] | None = None
+        if noise is None or isinstance(noise, str) or callable(noise):
+            self.noise = "auto" if noise is None else noise
+        else:
+            self.arrays["noise"] = _stated_noise(noise)
+            given["noise"] = noise
+        # Those with named axes are kept as they came, to be aligned with the data.
+        self._named = {name: value.copy() for name, value in given.items() if axis_names(value)}
+        self._check_noise(is_given=noise is not None)
+        self._check_arrays(has_frames)
+
+    def _check_noise(self, is_given: bool) -> None:
+        if self.is_poisson and is_given:
+            raise ValueError('Counts have no noise level; drop noise= or likelihood="poisson".')
+        if self.counts_photons and is_given:
+            raise ValueError("gain and read_noise give the noise already; drop noise= or gain=.")
+        if isinstance(self.noise, str) and self.noise not in NOISE_KINDS:
+            raise ValueError(
+                "noise must be a positive number, an array of them, a function of the mean, or "
+                f"one of {list(NOISE_KINDS)}; got {self.noise!r}."
+            )
+        needs_normal = self.counts_photons or callable(self.noise) or self.noise == "correlated"
+        if needs_normal and not (self.is_normal or self.is_poisson):
+            raise ValueError(
+                "Noise that is correlated or depends on the mean must be normal. Drop likelihood=, "
+                "or state an array of noise levels."
+            )
+
+    def _check_arrays(self, has_frames: bool) -> None:
+        arrays = self.arrays
+        if not self.counts_photons:
+            if arrays["offset"].any() or arrays["read_noise"].any():
+                raise ValueError("offset and read_noise are for counted photons; pass gain= too.")
+            if not has_frames and (arrays["background"].any() or (arrays["exposure"] != 1).any()):
+                raise ValueError(
+                    'background and exposure are for counts; pass likelihood="poisson" or gain=.'
+                )
+        for name in ("background", "exposure", "read_noise"):
+            if (arrays[name] < 0).any():
+                raise ValueError(f"{name} must not be negative.")
+        if not arrays["exposure"].any():
+            raise ValueError("exposure must be positive somewhere.")
+        if not (arrays["gain"] > 0).all():
+            raise ValueError("gain must be positive; it is the data's increase for each photon.")
+
+    @property
+    def learns_level(self) -> bool:
+        """Whether the model has the site "noise"."""
+        return isinstance(self.noise, str) and not self.counts_photons
+
+    def settings(self, exposures: Exposures, y: Any) -> list[dict[str, Tensor]]:
+        """Return the `arrays` of each exposure, laid out as its data are."""
+        named = {n: as_tensor(aligned(value, y, n), n) for n, value in self._named.items()}
+        parts = {n: exposures.split(n, value) for n, value in {**self.arrays, **named}.items()}
+        return [dict(zip(parts, own)) for own in zip(*parts.values())]
+
+
+def _stated_noise(noise: Any) -> Tensor:
+    """Return stated standard deviations. Those of masked data may be anything, even NaN."""
+    if unit_of(noise) is not None and not np.ndim(noise):
+        as_number(noise, "noise")
+    values = as_tensor(noise, "noise").detach().to("cpu", FLOAT, copy=True)
+    if not values.dim():
+        positive(float(values), "noise")
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """One exposure's data, with all that its likelihood needs.
+
+    Attributes:
+        settings: The detector's `arrays` for this exposure.
+        measured: The noise as the data show it, or None if it need not be measured.
+        excess: The light above the local sky, if the scene has point sources.
+    """
+
+    detector: Detector
+    picture: Picture
+    settings: dict[str, Tensor]
+    measured: Noise | None
+    excess: Tensor | None
+
+    @classmethod
+    def of(
+        cls,
+        detector: Detector,
+        picture: Picture,
+        settings: dict[str, Tensor],
+        psf: Any,
+        *,
+        is_direct: bool,
+        has_sources: bool,
+    ) -> Readout:
+        """Measure what the user has not stated.
+
+        Args:
+            detector: What the user has stated.
+            picture: The exposure.
+            settings: The detector's arrays for it.
+            psf: Its PSF, the shape of an unknown one, or None.
+            is_direct: Whether the data are a picture of the scene, and have passed no operator.
+            has_sources: Whether the scene has point sources, whose PSF error is a site of its own.
+        """
+        data = picture.data
+        if "noise" in settings:
+            settings = {**settings, "noise": _checked_levels(settings["noise"], data.mask)}
+        kind = detector.noise if detector.learns_level else "white"
+        if kind == "auto" and not (is_direct and detector.is_normal):
+            kind = "white"
+        is_exact = psf is None or detector.exact_psf or has_sources or not is_direct
+        measured = None
+        if data.given and not detector.is_poisson and (kind != "white" or not is_exact):
+            measured = measure_noise(
+                data.values,
+                data.mask,
+                psf=psf if is_direct else None,
+                exact_psf=is_exact,
+                kind=str(kind),
+                channel_axis=picture.axis,
+            )
+        is_white = measured is None or measured.whitening is None
+        has_excess = has_sources and is_white and not detector.exact_psf
+        return cls(
+            detector, picture, settings, measured, _excess(picture, psf) if has_excess else None
+        )
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.settings[name].to(self.picture.data.values)
+
+    @property
+    def size(self) -> Tensor:
+        """The range of the scene itself."""
+        response = self["gain"] * self["exposure"]
+        return self.picture.size / response[response > 0].mean()
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether the photons are too few for a normal likelihood, or the user has said so."""
+        data = self.picture.data
+        if self.detector.is_poisson or not (self.detector.counts_photons and data.given):
+            return self.detector.counts_photons
+        counts = self._photon_counter(torch.zeros(())).shifted_counts(data.values)
+        seen = counts.flatten() if data.mask is None else counts[data.mask]
+        return bool(seen.kthvalue(1 + len(seen) // 20).values < _FAINT_COUNTS)
+
+    def level_prior(self, is_direct: bool) -> tuple[float, float]:
+        """Return the shape and the mean of the Gamma prior of the noise level.
+
+        Fine texture and white noise look alike, and where the data cannot tell, the prior says
+        noise. A level that the fit could not learn is held at its measured value.
+        """
+        picture = self.picture
+        weight = picture.measurements
+        if self.measured is not None and not self.measured.is_learnable:
+            return _CONVICTION * weight, self.measured.level
+        if is_direct:  # The field's pull on the noise grows with the missing pixels too.
+            weight = min(math.prod(picture.grid) * (picture.channels or 1), 2 * weight)
+        return 1 + _CAUTION * weight, float(picture.size)
+
+    def observe(
+        self,
+        name: str,
+        light: Tensor,
+        level: Tensor | None,
+        psf_error: Tensor | None,
+        counted: bool,
+    ) -> Tensor:
+        """Make the sample statement of the data.
+
+        Args:
+            name: The site's.
+            light: The scene as this exposure sees it.
+            level: The learned noise level, if there is one.
+            psf_error: The relative error of the PSF under point sources, if there are any.
+            counted: Whether to use the likelihood of counts.
+        """
+        data = self.picture.data
+        light = _affine(light, self["exposure"], self["background"])
+        if counted:
+            return data.observe(self._counts(light), name)
+        remark = self._remark(name)
+        mean = _affine(light, self["gain"], self["offset"])
+        if self.measured is not None and self.measured.whitening is not None:
+            likelihood = self.measured.likelihood(mean, level)
+            return pyro.sample(name, likelihood, obs=data.values, infer={"remark": remark})
+        scale = self._scale(light, level)
+        if psf_error is not None and self.excess is not None:
+            error = trailing(psf_error, data.values.dim()) * self.excess.to(data.values)
+            scale = (scale.square() + error.square()).sqrt()
+        return data.observe(self.detector.family(mean, scale), name, remark)
+
+    def _photon_counter(self, rate: Tensor) -> PoissonNormal:
+        settings = (self[name] for name in ("gain", "offset", "read_noise"))
+        return PoissonNormal(rate, *settings, validate_args=False)
+
+    def _counts(self, rate: Tensor) -> Any:
+        values = self.picture.data.values
+        is_raw = (self["gain"] == 1).all() and not (
+            self["offset"].any() or self["read_noise"].any()
+        )
+        # Pyro's own distribution refuses negative counts. An FFT may round a rate to below zero.
+        if is_raw and ((values % 1 == 0).all() or (values < 0).any()):
+            return dist.Poisson(rate, validate_args=False)
+        return self._photon_counter(rate)
+
+    def _scale(self, light: Tensor, level: Tensor | None) -> Tensor:
+        """Return the scale of independent noise, with the error of the PSF in it."""
+        values = self.picture.data.values
+        if level is not None:
+            level = trailing(level, values.dim())
+            if self.measured is None or not self.measured.pattern.dim():
+                return level
+            return level * self.measured.pattern.to(values)
+        if "noise" in self.settings:
+            added = self._added_variance(self["noise"].square())
+            return (self["noise"].square() + added).sqrt() if added else self["noise"]
+        added = self._added_variance(self._variance((values - self["offset"]) / self["gain"]))
+        return (self._variance(light) + added).sqrt()
+
+    def _variance(self, light: Tensor) -> Tensor:
+        """Return the variance of noise that depends on the mean."""
+        if callable(self.detector.noise):
+            return self.detector.noise(light).square()
+        gain = self["gain"].square()
+        return gain * light.clamp(min=0) + self["read_noise"].square().maximum(
+            _LEAST_VARIANCE * gain
+        )
+
+    def _added_variance(self, stated: Tensor) -> float:
+        """Return what the PSF's error adds, beyond what the `stated` variances already cover."""
+        if self.measured is None or self.measured.psf_error == 0:
+            return 0.0
+        seen = self.measured.seen
+        return max(
+            self.measured.level**2 - float(stated.cpu().expand(seen.shape)[seen].nanmean()), 0.0
+        )
+
+    def _remark(self, name: str) -> str:
+        """Say for `summary()` what was measured, unless it is plain white noise."""
+        noise = self.measured
+        if noise is None or (noise.kind == "white" and noise.is_learnable):
+            return ""
+        if self.detector.learns_level:
+            return f"Site '{name}': {noise}"
+        return (
+            f"The PSF of site '{name}' is not exact, so its noise is taken to have a level of at "
+            f"least {noise.level:.3g}."
+        )
+
+
+def _affine(values: Tensor, factor: Tensor, shift: Tensor) -> Tensor:
+    """Scale and shift, but leave out what changes nothing, so that the rows stay plain."""
+    if (factor != 1).any():
+        values = factor * values
+    return values + shift if shift.any() else values
+
+
+def _checked_levels(levels: Tensor, mask: Tensor | None) -> Tensor:
+    """Refuse levels that are unusable where data were seen, and replace those where none were."""
+    is_usable = (levels > 0) & levels.isfinite()
+    if is_usable.all():
+        return levels
+    if mask is None or (mask.cpu() & ~is_usable).any():
+        raise ValueError(
+            "noise must be positive and finite wherever y was seen. It holds standard deviations, "
+            "so take the root of a variance map, and mask the data that have none."
+        )
+    return torch.where(is_usable, levels, levels[is_usable].median())
+
+
+def _excess(picture: Picture, psf: Tensor) -> Tensor:
+    """Return the data less a running median of them, where that is positive."""
+    data = picture.data
+    values = as_constant(data.values, "y").numpy()
+    if data.mask is not None:
+        seen = data.mask.cpu().numpy()
+        values = np.where(seen, values, np.median(values[seen]))
+    sky = values
+    for axis in range(values.ndim):
+        if picture.axis is None or axis != picture.axis % values.ndim:
+            width = _SKY_WIDTH * max(psf.shape) + 1
+            sizes = [width if own == axis else 1 for own in range(values.ndim)]
+            sky = ndimage.median_filter(sky, sizes, mode="mirror")
+    return torch.from_numpy((values - sky).clip(0))

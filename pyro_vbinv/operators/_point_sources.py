@@ -1,0 +1,140 @@
+"""The picture of point sources that lie between the pixels. See guides/instruments.md."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
+
+from ._arrays import as_constant, as_shape, as_tensor
+from ._base import LinearOperator
+from ._global_state import outside_transforms
+from ._matrices import Matrix
+from ._psf import psf_center
+
+_LOBES = 6  # The reach of the Lanczos kernel that shifts the PSF, in pixels.
+_STEP = 1e-5  # The step of the central difference that gives that kernel's slope.
+
+
+class PointSources:
+    """Images point sources through a PSF, as a smooth function of their fluxes and positions.
+
+    Call it as `sources(flux, position)`. It is linear in the fluxes, and differentiable in both.
+    The PSF is shifted by Lanczos interpolation, which keeps its sum. That is accurate if the PSF is
+    at least two pixels wide at half its height.
+
+    Example:
+        >>> stars = vb.operators.PointSources(psf, y.shape)
+        >>> pyro.sample("y", dist.Normal(stars(flux, position) + sky, noise).to_event(2), obs=y)
+
+    Args:
+        psf: The picture of a source of unit flux that lies on the pixel `center`.
+        shape: The grid of the data, of any dimension. Light that falls outside it is lost.
+        center: The PSF's centre; see `Convolution`.
+    """
+
+    @outside_transforms()
+    def __init__(
+        self, psf: Any, shape: int | Sequence[int], center: int | Sequence[int] | None = None
+    ) -> None:
+        self.psf = as_constant(psf, "psf")
+        self.shape = as_shape(shape)
+        if self.psf.dim() != len(self.shape) or not self.psf.numel():
+            raise ValueError(
+                f"psf has shape {tuple(self.psf.shape)} but the grid is {self.shape}; give it one "
+                "dimension for each of the grid's."
+            )
+        self.center = psf_center(self.psf, center)
+
+    def __call__(self, flux: Any, position: Any) -> Tensor:
+        """Return the picture, given `flux` as (..., sources) and `position` as (..., sources, axes).
+
+        A position is in pixels, in the order of the array's axes, so row comes before column.
+        """
+        flux = as_tensor(flux, "flux")
+        position = as_tensor(position, "position")
+        if not flux.dim() or tuple(position.shape[-2:]) != (flux.shape[-1], len(self.shape)):
+            raise ValueError(
+                f"flux has shape {tuple(flux.shape)} and position {tuple(position.shape)}; they "
+                f"must end in (sources,) and (sources, {len(self.shape)})."
+            )
+        return image_sources(self, flux, position)
+
+    def _places(self, whole: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the flat index of each pixel of each stamp, and whether it lies in the grid.
+
+        `whole` holds the positions rounded down. The results have the shape (..., sources, pixels).
+        """
+        index = torch.zeros_like(whole[..., :1])
+        is_inside = index == 0
+        for axis, (size, taps, center) in enumerate(zip(self.shape, self.psf.shape, self.center)):
+            offsets = torch.arange(taps + 2 * _LOBES - 1, device=whole.device)
+            along = (whole[..., axis, None] + offsets - (center + _LOBES - 1))[..., None, :]
+            index = (index[..., None] * size + along.clamp(0, size - 1)).flatten(-2)
+            is_inside = (is_inside[..., None] & (along >= 0) & (along < size)).flatten(-2)
+        return index, is_inside
+
+    def _stamps(self, kernels: Sequence[Tensor]) -> Tensor:
+        """Convolve the PSF along each axis with a kernel for each source, (..., sources, pixels)."""
+        stamps = self.psf.to(kernels[0]).flatten()
+        for taps, kernel in zip(self.psf.shape, kernels):
+            band = (
+                torch.nn.functional.pad(kernel, (taps - 1, taps - 1)).unfold(-1, taps, 1).flip(-1)
+            )
+            # The first axis is filtered and put last, so that after all rounds the order is back.
+            stamps = (stamps.unflatten(-1, (taps, -1)).mT @ band.mT).flatten(-2)
+        return stamps
+
+    def jacobians(self, flux: Tensor, position: Tensor) -> list[LinearOperator]:
+        """Return the picture's derivatives by the fluxes and the positions, which have no batch."""
+        whole = position.floor()
+        index, is_inside = self._places(whole.long())
+        fraction = position - whole
+        kernels = list(_lanczos(fraction).unbind(-2))
+        slopes = (_lanczos(fraction + _STEP) - _lanczos(fraction - _STEP)) / (2 * _STEP)
+        by_position = [
+            self._stamps([*kernels[:axis], slope * flux[:, None], *kernels[axis + 1 :]])
+            for axis, slope in enumerate(slopes.unbind(-2))
+        ]
+
+        def matrix(columns: Tensor) -> Matrix:
+            """Place the stamps `columns`, of the shape (sources, columns of each, pixels)."""
+            rows = index[:, None].expand_as(columns).flatten().numpy()
+            starts = np.arange(columns.shape[:2].numel() + 1) * columns.shape[2]
+            entries = (columns * is_inside[:, None]).flatten().numpy()
+            shape = math.prod(self.shape), len(starts) - 1
+            result = sp.csc_matrix((entries, rows, starts), shape).tocsr()
+            result.eliminate_zeros()
+            return Matrix(result)
+
+        return [matrix(self._stamps(kernels)[:, None]), matrix(torch.stack(by_position, 1))]
+
+
+def _lanczos(fraction: Tensor) -> Tensor:
+    """Return the taps that delay a signal by a fraction of a pixel, along a new last axis."""
+    distance = torch.arange(1 - _LOBES, _LOBES + 1).to(fraction) - fraction[..., None]
+    # torch's sinc has no second derivative at zero.
+    distance = torch.where(distance.abs() < 1e-6, distance + 2e-6, distance)
+    taps = distance.sinc() * (distance / _LOBES).sinc()
+    return taps / taps.sum(-1, keepdim=True)
+
+
+def image_sources(sources: PointSources, flux: Tensor, position: Tensor) -> Tensor:
+    """Compute `sources(flux, position)`. The tracer keeps this call whole, for its Jacobians."""
+    if has_torch_function((flux, position)):
+        return handle_torch_function(image_sources, (flux, position), sources, flux, position)
+    dtype = torch.promote_types(flux.dtype, position.dtype)
+    position = position.double()
+    whole = position.detach().floor().nan_to_num().clamp(-1e9, 1e9)
+    index, is_inside = sources._places(whole.long())
+    stamps = sources._stamps(_lanczos(position - whole).unbind(-2)) * is_inside
+    light = (stamps * flux[..., None]).flatten(-2)
+    picture = light.new_zeros(*light.shape[:-1], math.prod(sources.shape))
+    picture = picture.scatter_add(-1, index.flatten(-2).expand_as(light), light)
+    return picture.unflatten(-1, sources.shape).to(dtype)
