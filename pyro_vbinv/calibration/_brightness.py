@@ -13,6 +13,8 @@ from scipy import ndimage
 _SMOOTHING = 1.5  # Brightness is the mean under a Gaussian of this width, in pixels.
 _PIXELS_PER_BIN = 600  # A variance is then known to about a tenth.
 _MOST_BINS = 8
+_FLAT_SHARE = 0.6  # Only this share of the pixels counts, where the brightness changes least
+_EDGE_WIDTH = 5  # across so many pixels.
 _MOST_PIXELS = 200_000
 _TRIMMED = 0.2  # This share of the largest squares is left out, since edges lie among them.
 _TRIMMED_MEAN = 0.4377  # What that leaves of the mean square of normal noise.
@@ -47,6 +49,13 @@ def finest_detail(fields: np.ndarray, seen: np.ndarray, order: int = 2) -> np.nd
     return detail
 
 
+def is_flat(brightness: np.ndarray) -> np.ndarray:
+    """Mark the pixels that lie on or beside no edge. The finest noise has no say in that."""
+    widths = (1, *[_EDGE_WIDTH] * (brightness.ndim - 1))
+    rise = ndimage.maximum_filter(brightness, widths) - ndimage.minimum_filter(brightness, widths)
+    return rise <= np.quantile(rise, _FLAT_SHARE)
+
+
 def robust_variance(values: np.ndarray) -> float:
     """Return the variance of normal values about zero, despite some large ones and any NaN."""
     squares = np.sort(np.square(values[np.isfinite(values)]))
@@ -72,7 +81,7 @@ class VarianceCurve(NamedTuple):
         """Measure the curve. It is flat if the picture is too small, or has no noise somewhere."""
         is_unclipped = seen & (fields > fields[seen].min()) & (fields < fields[seen].max())
         fine, coarse = (finest_detail(fields, is_unclipped, order).ravel() for order in (2, 1))
-        usable = np.flatnonzero(np.isfinite(fine))
+        usable = np.flatnonzero(np.isfinite(fine) & is_flat(brightness).ravel())
         usable = usable[:: 1 + len(usable) // _MOST_PIXELS]
         level = brightness.ravel()
         count = min(len(usable) // _PIXELS_PER_BIN, _MOST_BINS)

@@ -6,6 +6,7 @@ their spectrum counts as that of noise only if it passes every test in `is_corre
 
 from __future__ import annotations
 
+import itertools
 import logging
 
 import numpy as np
@@ -15,14 +16,18 @@ from ._psf_error import squared_gain
 
 _LOG = logging.getLogger(__name__)
 
-_QUIET_SHARE = 0.1  # The spectrum of the brightness comes from this share of the patches,
-_QUIET_SHARE_OF_COLOUR = 0.3  # and that of the colours, which have less texture, from this one.
-_LEAST_QUIET = 4  # A small picture takes a larger share, for so many independent patches.
+_QUIET_SHARE = 0.1  # The tests are made on this share of the patches.
+_BRIGHTNESS_SHARE = 0.03  # The spectrum of the brightness comes from this share,
+_COLOUR_SHARE = 0.3  # and that of the colours, which have less texture, from this one.
 _LEAST_PATCHES = 12  # With fewer independent patches, correlation is not looked for.
 _FINEST = 0.5  # Frequencies above this, in the spectrum's corners, show the white part alone.
-# The quietest patches have less noise than the others, and the prior is too sure of flat areas
-# under a spectrum that is too low. This factor on the variance was chosen on real photographs.
-_UNDERSTATEMENT = 1.8
+# The quietest patches are those whose noise happens to be low. These factors on the variances of
+# brightness and colour make up for that, and were set on real photographs.
+_SELECTION_BIAS = 1.4, 1.7
+_MOST_UNEVENNESS = 3.0  # The typical patch is taken to have at most this multiple of their noise.
+_RINGS = 0.12, 0.19, 0.3, 0.45  # The ends of three rings of frequencies, in cycles per pixel.
+_RING_WIDTH = 0.02  # The spectrum's profile is smoothed over this range of frequencies.
+_PATCHES_FOR_DIRECTIONS = 10  # With so many independent patches, half the anisotropy is believed.
 _WINDOW_OVERLAP = 1.94  # Along each axis, so many frequencies of a Hann window count as one.
 
 # The limits of the tests. Real photographs and textures with white noise lie on either side.
@@ -47,8 +52,7 @@ class QuietPatches:
         self._spectrum = patches.spectrum(self._chosen)
 
     def _quietest(self, share: float) -> np.ndarray:
-        least = min(_LEAST_QUIET / self.patches.independent, _QUIET_SHARE_OF_COLOUR)
-        return self._energy <= np.quantile(self._energy, max(share, least))
+        return self._energy <= np.quantile(self._energy, share)
 
     def _ring(self, spectrum: np.ndarray, low: float, high: float) -> np.ndarray:
         """Return the mean of each spectrum between two frequencies, or at those nearest to them."""
@@ -59,11 +63,46 @@ class QuietPatches:
     def noise_spectrum(self) -> np.ndarray:
         """Return the noise's spectrum in each combination of the channels."""
         patches = self.patches
-        spectrum = self._spectrum.copy()
-        spectrum[1:] = patches.spectrum(self._quietest(_QUIET_SHARE_OF_COLOUR))[1:]
-        lowest = patches.radius[patches.is_resolved].min()
-        spectrum[:, ~patches.is_resolved] = self._ring(spectrum, lowest, 1.55 * lowest)[:, None]
-        return _UNDERSTATEMENT * spectrum.clip(1e-6 * spectrum.max())
+        brightness = self._smooth_spectrum(_BRIGHTNESS_SHARE)[:1]
+        colours = self._smooth_spectrum(_COLOUR_SHARE)[1:]
+        # The finest detail is noise nearly everywhere, so it shows how much more is typical.
+        is_finest = patches.radius >= min(_RINGS[-1], patches.radius.max())
+        typical = np.median(patches.power[:, 0][:, is_finest].mean(1))
+        unevenness = np.clip(typical / brightness[0][is_finest].mean(), 1, _MOST_UNEVENNESS)
+        of_brightness, of_colour = _SELECTION_BIAS
+        return np.concatenate(
+            [
+                of_brightness * unevenness * self._levelled_off(brightness[0])[None],
+                of_colour * np.sqrt(unevenness) * colours,
+            ]
+        )
+
+    def _smooth_spectrum(self, share: float) -> np.ndarray:
+        """Return the spectra of the quietest patches, drawn towards their profile over |ω|.
+
+        The lowest frequencies, which a patch does not resolve, get the value of the next ones.
+        """
+        patches = self.patches
+        spectrum = patches.spectrum(self._quietest(share))
+        logs = np.log(spectrum.clip(1e-7 * spectrum.max()))[:, patches.is_resolved]
+        radii = patches.radius[patches.is_resolved]
+        distances = patches.radius.clip(radii.min())[..., None] - radii
+        weights = np.exp(-np.square(distances / _RING_WIDTH) / 2)
+        profile = np.moveaxis(weights @ logs.T / weights.sum(-1, keepdims=True), -1, 0)
+        count = share * patches.independent
+        believed = count / (count + _PATCHES_FOR_DIRECTIONS)
+        profile[:, patches.is_resolved] += believed * (logs - profile[:, patches.is_resolved])
+        return np.exp(profile)
+
+    def _levelled_off(self, spectrum: np.ndarray) -> np.ndarray:
+        """Cap the low frequencies, where texture is strongest, as a short correlation would.
+
+        The log of such a spectrum is about linear in |ω|², so that its rise from the middle ring to
+        the inner one is half of that from the outer ring to the middle one.
+        """
+        _, middle, outer = (self._ring(spectrum, *ends) for ends in itertools.pairwise(_RINGS))
+        cap = middle * np.sqrt(max(middle / outer, 1))
+        return np.where(self.patches.radius < _RINGS[2], spectrum.clip(max=cap), spectrum)
 
     def is_correlated_noise(self, psf: np.ndarray | None) -> bool:
         """Say whether these patches hold noise that is far from white, and not texture.

@@ -16,7 +16,7 @@ _SIDES = {1: 32, 2: 16}  # The side of a patch, by the picture's dimension.
 _SIDE_IN_VOLUMES = 8
 _MOST_PATCHES = 6000
 _LEAST_SEEN = 0.3  # A patch with a smaller share of its pixels is not used.
-_CLIPPED_SHARE = 0.25  # Nor is one with this share at the picture's lowest or highest value.
+_CLIPPED_SHARE = 0.25  # Nor is one whose channels all have this share at the picture's lowest or highest value.
 _FLAT = 1e-10  # Nor is one whose variance is below this share of the picture's.
 
 
@@ -52,7 +52,7 @@ class Patches:
         share = mask.mean(1)
         is_extreme = (values == values[:, seen].min()) | (values == values[:, seen].max())
         is_usable = share >= max(np.median(share), _LEAST_SEEN)
-        is_usable &= self._cut(is_extreme.any(0) & seen).mean(1) <= _CLIPPED_SHARE * share
+        is_usable &= self._cut(is_extreme.all(0) & seen).mean(1) <= _CLIPPED_SHARE * share
         mask, pixels = mask[is_usable], pixels[is_usable]
 
         residuals = _without_planes(mix @ pixels, mask, self.shape)
