@@ -5,21 +5,25 @@ guides/instruments.md.
 
 | job | file |
 |---|---|
-| `measure_noise`, which decides what kind of noise a picture has | `_noise` |
+| `measure_noise`, which decides what kind of noise a picture has | `_noise`, `_channels` |
 | the spectrum of correlated noise, from quiet patches | `_correlation`, `_patches` |
 | a noise level that follows the brightness | `_brightness` |
-| the error of a measured PSF | `_psf_error` |
+| the error of a measured PSF | `_psf_error`, `_source_error` |
 | an unknown PSF | `_blind` |
 """
 
 from ._blind import KernelPosterior, fit_kernel
-from ._noise import NOISE_KINDS, Noise, brightness_and_colour, measure_noise
+from ._channels import brightness_and_colour
+from ._noise import NOISE_KINDS, Noise, measure_noise
+from ._source_error import POSITION_ERROR, check_positions
 
 __all__ = [
     "NOISE_KINDS",
+    "POSITION_ERROR",
     "KernelPosterior",
     "Noise",
     "brightness_and_colour",
+    "check_positions",
     "fit_kernel",
     "measure_noise",
 ]

@@ -70,12 +70,11 @@ class QuietPatches:
         typical = np.median(patches.power[:, 0][:, is_finest].mean(1))
         unevenness = np.clip(typical / brightness[0][is_finest].mean(), 1, _MOST_UNEVENNESS)
         of_brightness, of_colour = _SELECTION_BIAS
-        return np.concatenate(
-            [
-                of_brightness * unevenness * self._levelled_off(brightness[0])[None],
-                of_colour * np.sqrt(unevenness) * colours,
-            ]
-        )
+        brightness = of_brightness * unevenness * self._levelled_off(brightness[0])[None]
+        colours = of_colour * np.sqrt(unevenness) * colours
+        # A camera smooths the colours, but over long distances its channels' noise is independent.
+        colours = np.where(patches.is_resolved, colours, np.maximum(colours, brightness))
+        return np.concatenate([brightness, colours])
 
     def _smooth_spectrum(self, share: float) -> np.ndarray:
         """Return the spectra of the quietest patches, drawn towards their profile over |ω|.

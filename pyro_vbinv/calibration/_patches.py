@@ -16,7 +16,9 @@ _SIDES = {1: 32, 2: 16}  # The side of a patch, by the picture's dimension.
 _SIDE_IN_VOLUMES = 8
 _MOST_PATCHES = 6000
 _LEAST_SEEN = 0.3  # A patch with a smaller share of its pixels is not used.
-_CLIPPED_SHARE = 0.25  # Nor is one whose channels all have this share at the picture's lowest or highest value.
+_CLIPPED_SHARE = (
+    0.25  # Nor is one whose channels all have this share at the picture's lowest or highest value.
+)
 _FLAT = 1e-10  # Nor is one whose variance is below this share of the picture's.
 
 

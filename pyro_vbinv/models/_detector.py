@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from ..calibration import NOISE_KINDS, Noise, measure_noise
@@ -29,7 +28,6 @@ _CAUTION = 0.01  # This keeps a learned level from zero.
 _CONVICTION = 20.0  # This holds a level at its measured value.
 _FAINT_COUNTS = 20.0  # Data are fitted as counts if the darkest twentieth of them lie below this.
 _LEAST_VARIANCE = 1 / 12  # The variance in the dark, in squared photons, is at least this.
-_SKY_WIDTH = 2  # The sky under point sources is the median over so many widths of the PSF.
 
 
 class Detector:
@@ -108,7 +106,11 @@ class Detector:
         """Return the `arrays` of each exposure, laid out as its data are."""
         named = {n: as_tensor(aligned(value, y, n), n) for n, value in self._named.items()}
         parts = {n: exposures.split(n, value) for n, value in {**self.arrays, **named}.items()}
-        return [dict(zip(parts, own)) for own in zip(*parts.values())]
+        settings = [dict(zip(parts, own)) for own in zip(*parts.values())]
+        for own, picture in zip(settings, exposures.pictures):
+            if "noise" in own:
+                own["noise"] = _checked_levels(own["noise"], picture.data.mask)
+        return settings
 
 
 def _stated_noise(noise: Any) -> Tensor:
@@ -128,58 +130,48 @@ class Readout:
     Attributes:
         settings: The detector's `arrays` for this exposure.
         measured: The noise as the data show it, or None if it need not be measured.
-        excess: The light above the local sky, if the scene has point sources.
+        is_held: Whether the noise level is held at the measured one.
     """
 
     detector: Detector
     picture: Picture
     settings: dict[str, Tensor]
-    measured: Noise | None
-    excess: Tensor | None
+    measured: Noise | None = None
+    is_held: bool = False
 
-    @classmethod
-    def of(
-        cls,
-        detector: Detector,
-        picture: Picture,
-        settings: dict[str, Tensor],
-        psf: Any,
-        *,
-        is_direct: bool,
-        has_sources: bool,
-    ) -> Readout:
-        """Measure what the user has not stated.
+    def measuring(self, is_direct: bool, psf: Any, center: Any, sources: Tensor | None) -> Readout:
+        """Return the same exposure with a measurement of what the user has not stated.
 
         Args:
-            detector: What the user has stated.
-            picture: The exposure.
-            settings: The detector's arrays for it.
-            psf: Its PSF, the shape of an unknown one, or None.
             is_direct: Whether the data are a picture of the scene, and have passed no operator.
-            has_sources: Whether the scene has point sources, whose PSF error is a site of its own.
+            psf: Their PSF, the shape of an unknown one, or None.
+            center: Its centre.
+            sources: The rough positions of any point sources.
         """
-        data = picture.data
-        if "noise" in settings:
-            settings = {**settings, "noise": _checked_levels(settings["noise"], data.mask)}
-        kind = detector.noise if detector.learns_level else "white"
+        detector = self.detector
+        data = self.picture.data
+        kind = str(detector.noise) if detector.learns_level else "white"
         if kind == "auto" and not (is_direct and detector.is_normal):
             kind = "white"
-        is_exact = psf is None or detector.exact_psf or has_sources or not is_direct
-        measured = None
-        if data.given and not detector.is_poisson and (kind != "white" or not is_exact):
-            measured = measure_noise(
-                data.values,
-                data.mask,
-                psf=psf if is_direct else None,
-                exact_psf=is_exact,
-                kind=str(kind),
-                channel_axis=picture.axis,
-            )
-        is_white = measured is None or measured.whitening is None
-        has_excess = has_sources and is_white and not detector.exact_psf
-        return cls(
-            detector, picture, settings, measured, _excess(picture, psf) if has_excess else None
+        doubts_psf = is_direct and psf is not None and not detector.exact_psf
+        is_needed = kind != "white" or doubts_psf or sources is not None
+        if not (data.given and is_needed) or detector.is_poisson:
+            return self
+        noise = measure_noise(
+            data.values,
+            data.mask,
+            kind=kind,
+            known=None if detector.learns_level else self._stated_scale(),
+            psf=psf if is_direct else None,
+            center=center,
+            exact_psf=detector.exact_psf,
+            sources=sources,
+            channel_axis=self.picture.axis,
         )
+        # A fit would take these for detail, and so would learn too low a level: correlated noise,
+        # the error of a PSF, and the faint stars that are not among the sources.
+        is_unlearnable = noise.whitening is not None or noise.psf_error != 0 or sources is not None
+        return replace(self, measured=noise, is_held=is_unlearnable and noise.level > 0)
 
     def __getitem__(self, name: str) -> Tensor:
         return self.settings[name].to(self.picture.data.values)
@@ -189,6 +181,11 @@ class Readout:
         """The range of the scene itself."""
         response = self["gain"] * self["exposure"]
         return self.picture.size / response[response > 0].mean()
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether the noise has been found to be correlated."""
+        return self.measured is not None and self.measured.whitening is not None
 
     @property
     def is_counted(self) -> bool:
@@ -204,31 +201,23 @@ class Readout:
         """Return the shape and the mean of the Gamma prior of the noise level.
 
         Fine texture and white noise look alike, and where the data cannot tell, the prior says
-        noise. A level that the fit could not learn is held at its measured value.
+        noise.
         """
         picture = self.picture
         weight = picture.measurements
-        if self.measured is not None and not self.measured.is_learnable:
+        if self.measured is not None and self.is_held:
             return _CONVICTION * weight, self.measured.level
         if is_direct:  # The field's pull on the noise grows with the missing pixels too.
             weight = min(math.prod(picture.grid) * (picture.channels or 1), 2 * weight)
         return 1 + _CAUTION * weight, float(picture.size)
 
-    def observe(
-        self,
-        name: str,
-        light: Tensor,
-        level: Tensor | None,
-        psf_error: Tensor | None,
-        counted: bool,
-    ) -> Tensor:
+    def observe(self, name: str, light: Tensor, level: Tensor | None, counted: bool) -> Tensor:
         """Make the sample statement of the data.
 
         Args:
             name: The site's.
             light: The scene as this exposure sees it.
             level: The learned noise level, if there is one.
-            psf_error: The relative error of the PSF under point sources, if there are any.
             counted: Whether to use the likelihood of counts.
         """
         data = self.picture.data
@@ -237,13 +226,10 @@ class Readout:
             return data.observe(self._counts(light), name)
         remark = self._remark(name)
         mean = _affine(light, self["gain"], self["offset"])
-        if self.measured is not None and self.measured.whitening is not None:
+        if self.measured is not None and self.is_correlated:
             likelihood = self.measured.likelihood(mean, level)
             return pyro.sample(name, likelihood, obs=data.values, infer={"remark": remark})
         scale = self._scale(light, level)
-        if psf_error is not None and self.excess is not None:
-            error = trailing(psf_error, data.values.dim()) * self.excess.to(data.values)
-            scale = (scale.square() + error.square()).sqrt()
         return data.observe(self.detector.family(mean, scale), name, remark)
 
     def _photon_counter(self, rate: Tensor) -> PoissonNormal:
@@ -252,11 +238,9 @@ class Readout:
 
     def _counts(self, rate: Tensor) -> Any:
         values = self.picture.data.values
-        is_raw = (self["gain"] == 1).all() and not (
-            self["offset"].any() or self["read_noise"].any()
-        )
+        is_changed = (self["gain"] != 1).any() or self["offset"].any() or self["read_noise"].any()
         # Pyro's own distribution refuses negative counts. An FFT may round a rate to below zero.
-        if is_raw and ((values % 1 == 0).all() or (values < 0).any()):
+        if not is_changed and ((values % 1 == 0).all() or (values < 0).any()):
             return dist.Poisson(rate, validate_args=False)
         return self._photon_counter(rate)
 
@@ -268,41 +252,35 @@ class Readout:
             if self.measured is None or not self.measured.pattern.dim():
                 return level
             return level * self.measured.pattern.to(values)
-        if "noise" in self.settings:
-            added = self._added_variance(self["noise"].square())
-            return (self["noise"].square() + added).sqrt() if added else self["noise"]
-        added = self._added_variance(self._variance((values - self["offset"]) / self["gain"]))
-        return (self._variance(light) + added).sqrt()
+        stated = self["noise"] if "noise" in self.settings else self._scale_at(light)
+        if self.measured is None or not self.measured.psf_variance.any():
+            return stated
+        return (stated.square() + self.measured.psf_variance.to(values)).sqrt()
 
-    def _variance(self, light: Tensor) -> Tensor:
-        """Return the variance of noise that depends on the mean."""
+    def _scale_at(self, light: Tensor) -> Tensor:
+        """Return the scale of noise that depends on the mean."""
         if callable(self.detector.noise):
-            return self.detector.noise(light).square()
+            return self.detector.noise(light)
         gain = self["gain"].square()
-        return gain * light.clamp(min=0) + self["read_noise"].square().maximum(
-            _LEAST_VARIANCE * gain
-        )
+        in_the_dark = self["read_noise"].square().maximum(_LEAST_VARIANCE * gain)
+        return (gain * light.clamp(min=0) + in_the_dark).sqrt()
 
-    def _added_variance(self, stated: Tensor) -> float:
-        """Return what the PSF's error adds, beyond what the `stated` variances already cover."""
-        if self.measured is None or self.measured.psf_error == 0:
-            return 0.0
-        seen = self.measured.seen
-        return max(
-            self.measured.level**2 - float(stated.cpu().expand(seen.shape)[seen].nanmean()), 0.0
-        )
+    def _stated_scale(self) -> Tensor:
+        """Return the scale that the user has stated, with the data in place of their means."""
+        if "noise" in self.settings:
+            return self["noise"]
+        scale = self._scale_at((self.picture.data.values - self["offset"]) / self["gain"])
+        is_usable = (scale > 0) & scale.isfinite()
+        if not is_usable.any():
+            raise ValueError("noise must be a function that gives a positive scale for each mean.")
+        return torch.where(is_usable, scale, scale[is_usable].min())
 
     def _remark(self, name: str) -> str:
-        """Say for `summary()` what was measured, unless it is plain white noise."""
+        """Say for `summary()` what was measured, unless that has changed nothing."""
         noise = self.measured
-        if noise is None or (noise.kind == "white" and noise.is_learnable):
+        if noise is None or (noise.kind in ("white", "known") and not noise.psf_variance.any()):
             return ""
-        if self.detector.learns_level:
-            return f"Site '{name}': {noise}"
-        return (
-            f"The PSF of site '{name}' is not exact, so its noise is taken to have a level of at "
-            f"least {noise.level:.3g}."
-        )
+        return f"Site '{name}': {noise}"
 
 
 def _affine(values: Tensor, factor: Tensor, shift: Tensor) -> Tensor:
@@ -323,19 +301,3 @@ def _checked_levels(levels: Tensor, mask: Tensor | None) -> Tensor:
             "so take the root of a variance map, and mask the data that have none."
         )
     return torch.where(is_usable, levels, levels[is_usable].median())
-
-
-def _excess(picture: Picture, psf: Tensor) -> Tensor:
-    """Return the data less a running median of them, where that is positive."""
-    data = picture.data
-    values = as_constant(data.values, "y").numpy()
-    if data.mask is not None:
-        seen = data.mask.cpu().numpy()
-        values = np.where(seen, values, np.median(values[seen]))
-    sky = values
-    for axis in range(values.ndim):
-        if picture.axis is None or axis != picture.axis % values.ndim:
-            width = _SKY_WIDTH * max(psf.shape) + 1
-            sizes = [width if own == axis else 1 for own in range(values.ndim)]
-            sky = ndimage.median_filter(sky, sizes, mode="mirror")
-    return torch.from_numpy((values - sky).clip(0))

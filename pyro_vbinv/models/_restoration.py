@@ -16,7 +16,7 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..calibration import brightness_and_colour
+from ..calibration import POSITION_ERROR, brightness_and_colour, check_positions
 from ..distributions import BlurKernel, ImageField
 from ..operators import (
     Blur,
@@ -37,8 +37,10 @@ from ._picture import Exposures, Frames, Picture
 # How many observations, per pixel, the prior against one order alone counts as (guides/images.md).
 _RESTRAINT = 0.01
 _LEANING = 4  # The odds on first differences for counts, which tell little of fine detail.
-_POSITION_ERROR = 1.0  # The standard deviation of a source's rough position, in pixels.
-_USUAL_PSF_ERROR = 0.02  # The median of the prior of a PSF's relative error under point sources.
+# Correlated noise looks like fine texture, so the prior may not call a place flat as readily. It then
+# has this power and window, which widen the error bars in flat places.
+_GENTLE_POWER = 0.25
+_GENTLE_WINDOW = 5
 
 
 class _Setup(NamedTuple):
@@ -99,8 +101,8 @@ class Restoration:
         frame_axis: The axis of `y` that holds exposures of one scene. Their data are the sites
             `"y_0"`, `"y_1"` and so on, and `"noise"` has a level for each.
         sources: The rough positions of point sources, as rows of (row, column). They add the sites
-            `"flux"`, `"position"` and `"psf_error"`, and `"x"` is then the rest of the scene. With
-            channels, `"flux"` has a column for each.
+            `"flux"` and `"position"`, and `"x"` is then the rest of the scene. With channels,
+            `"flux"` has a column for each.
         order: The order of the differences, or two orders to blend.
         nonnegative: Restrict the picture to be non-negative.
         channel_axis: The axis of `y` that holds channels, or None for none. `"auto"` takes the one
@@ -134,12 +136,9 @@ class Restoration:
         self.operator = None if operator is None else as_operator(operator)
         self._psf_axes = axis_names(psf)
         self._center = center
-        if self.psf is not None and self.psf.dim() < 3 and frame_axis is None:
-            if channel_axis in (
-                "auto",
-                None,
-            ):  # The PSF has no axis that only the data can explain.
-                self._center = psf_center(self.psf, center)
+        has_other_axes = frame_axis is not None or channel_axis not in ("auto", None)
+        if self.psf is not None and self.psf.dim() < 3 and not has_other_axes:
+            self._center = psf_center(self.psf, center)
         self._gain = 1.0 if self.operator is None else gain_of(self.operator)
         self._detector = Detector(
             likelihood,
@@ -214,22 +213,17 @@ class Restoration:
             with poutine.infer_config(config_fn=lambda site: {"include_in_draws": True}):
                 pyro.deterministic("x", x, event_dim=field.event_dim)
         lights = [own.blur(scene) for own in optics] or [scene] * len(setup.readouts)
-
-        psf_error = None
         if self._sources is not None:
-            flux, position = self._point_sources(setup, self._sources, channels)
+            flux, position = _sample_sources(self._sources, channels, setup.readouts[0].size)
             images = [own.image(flux, position, channels) for own in setup.optics]
             lights = [light + image for light, image in zip(lights, images)]
-            if any(readout.excess is not None for readout in setup.readouts):
-                usual = picture.size.new_tensor(math.log(_USUAL_PSF_ERROR))
-                psf_error = pyro.sample("psf_error", dist.LogNormal(usual, 2.0))
 
         data = []
         for name, readout, light, level in zip(
             setup.exposures.names, setup.readouts, lights, levels
         ):
             mean = self._through_operator(light, picture, arranged)
-            data.append(readout.observe(name, mean, level, psf_error, setup.is_counted))
+            data.append(readout.observe(name, mean, level, setup.is_counted))
         return setup.exposures.joined(data)
 
     def _through_operator(
@@ -280,22 +274,16 @@ class Restoration:
         grid = grid[:-1] if self._paired else grid
         self._check_grid(grid)
         optics = [Optics(psf, own, grid, self._center) for psf, own in zip(psfs, pictures)]
-        blurs = [own.psf for own in optics] or [self._unknown and self._unknown.shape] * len(
-            pictures
-        )
-        readouts = [
-            Readout.of(
-                self._detector,
-                picture,
-                settings,
-                blur,
-                is_direct=self.operator is None,
-                has_sources=self._sources is not None,
-            )
-            for picture, settings, blur in zip(
-                pictures, self._detector.settings(exposures, y), blurs
-            )
-        ]
+        if self._sources is not None:
+            check_positions(self._sources, grid, optics[0].shape)
+        unknown = None if self._unknown is None else self._unknown.shape
+        blurs: Sequence[Any] = [(own.psf, own.center) for own in optics]
+        blurs = blurs or [(unknown, None)] * len(pictures)
+        readouts = []
+        settings = self._detector.settings(exposures, y)
+        for picture, own, (psf, center) in zip(pictures, settings, blurs):
+            readout = Readout(self._detector, picture, own)
+            readouts.append(readout.measuring(self.operator is None, psf, center, self._sources))
         is_counted = self._sources is None and any(readout.is_counted for readout in readouts)
         return _Setup(exposures, grid, optics, readouts, is_counted)
 
@@ -304,22 +292,6 @@ class Restoration:
             raise ValueError(
                 f"A picture of the shape {grid} is too small to show a PSF of the shape "
                 f"{self._unknown.shape}; it must be at least three times as wide."
-            )
-        rough = self._sources
-        if rough is None:
-            return
-        if rough.dim() != 2 or rough.shape[1] != len(grid):
-            raise ValueError(
-                f"sources has shape {tuple(rough.shape)}; it must have a row of {len(grid)} "
-                "coordinates for each source, such as [(row, column), ...]."
-            )
-        assert self.psf is not None
-        reach = max(self.psf.shape) / 2
-        is_outside = ((rough < -reach) | (rough > torch.tensor(grid) - 1 + reach)).any(1)
-        if is_outside.any():
-            raise ValueError(
-                f"sources {is_outside.nonzero()[:, 0].tolist()} lie outside the picture, whose "
-                f"shape is {grid}. Positions are (row, column), counted from zero."
             )
 
     def _noise_levels(self, setup: _Setup) -> Sequence[Tensor | None]:
@@ -349,6 +321,9 @@ class Restoration:
         nonnegative = self._nonnegative or setup.is_counted
         blurred = bool(setup.optics or self._unknown) or isinstance(self.operator, Blur)
         sharpened = blurred and len(grid) == 2 and not nonnegative and self._sources is None
+        shape: dict[str, Any] = {"window": 2 if len(grid) > 2 or sharpened else 3}
+        if not blurred and len(grid) == 2 and any(own.is_correlated for own in setup.readouts):
+            shape = {"window": _GENTLE_WINDOW, "power": _GENTLE_POWER}
         return ImageField(
             grid,
             scale,
@@ -357,17 +332,13 @@ class Restoration:
             channels=mix,
             channel_scale=relative,
             nonnegative=nonnegative,
-            window=2 if len(grid) > 2 or sharpened else 3,
+            **shape,
         )
 
-    def _point_sources(
-        self, setup: _Setup, rough: Tensor, channels: int | None
-    ) -> tuple[Tensor, Tensor]:
-        """Sample the fluxes under a flat prior, and the positions around their `rough` values."""
-        size = setup.readouts[0].size
-        shape = (len(rough),) if channels is None else (len(rough), channels)
-        flux = pyro.sample(
-            "flux", dist.Normal(size.new_zeros(shape), VAGUE * size).to_event(len(shape))
-        )
-        position = pyro.sample("position", dist.Normal(rough.to(size), _POSITION_ERROR).to_event(2))
-        return flux, position
+
+def _sample_sources(rough: Tensor, channels: int | None, size: Tensor) -> tuple[Tensor, Tensor]:
+    """Sample the fluxes under a flat prior, and the positions around their `rough` values."""
+    shape = (len(rough),) if channels is None else (len(rough), channels)
+    flat = dist.Normal(size.new_zeros(shape), VAGUE * size)
+    flux = pyro.sample("flux", flat.to_event(len(shape)))
+    return flux, pyro.sample("position", dist.Normal(rough.to(size), POSITION_ERROR).to_event(2))

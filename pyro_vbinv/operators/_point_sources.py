@@ -19,6 +19,8 @@ from ._matrices import Matrix
 from ._psf import psf_center
 
 _LOBES = 6  # The reach of the Lanczos kernel that shifts the PSF, in pixels.
+_UNDERSAMPLED_LOBES = 2  # The same for an undersampled PSF, which a longer kernel would make ring.
+_NYQUIST_GAIN = 0.1  # A PSF is undersampled if it passes this much of the highest frequency.
 _STEP = 1e-5  # The step of the central difference that gives that kernel's slope.
 
 
@@ -51,11 +53,16 @@ class PointSources:
                 "dimension for each of the grid's."
             )
         self.center = psf_center(self.psf, center)
+        signed = (self.psf.movedim(axis, 0) for axis in range(self.psf.dim()))
+        gains = [abs(own[::2].sum() - own[1::2].sum()) for own in signed if len(own) > 1]
+        is_undersampled = any(gain > _NYQUIST_GAIN * self.psf.abs().sum() for gain in gains)
+        self._lobes = _UNDERSAMPLED_LOBES if is_undersampled else _LOBES
 
     def __call__(self, flux: Any, position: Any) -> Tensor:
-        """Return the picture, given `flux` as (..., sources) and `position` as (..., sources, axes).
+        """Return the picture, given `flux` and `position`.
 
-        A position is in pixels, in the order of the array's axes, so row comes before column.
+        Their shapes are (..., sources) and (..., sources, axes). A position is in pixels, in the
+        order of the array's axes, so row comes before column.
         """
         flux = as_tensor(flux, "flux")
         position = as_tensor(position, "position")
@@ -74,14 +81,14 @@ class PointSources:
         index = torch.zeros_like(whole[..., :1])
         is_inside = index == 0
         for axis, (size, taps, center) in enumerate(zip(self.shape, self.psf.shape, self.center)):
-            offsets = torch.arange(taps + 2 * _LOBES - 1, device=whole.device)
-            along = (whole[..., axis, None] + offsets - (center + _LOBES - 1))[..., None, :]
+            offsets = torch.arange(taps + 2 * self._lobes - 1, device=whole.device)
+            along = (whole[..., axis, None] + offsets - (center + self._lobes - 1))[..., None, :]
             index = (index[..., None] * size + along.clamp(0, size - 1)).flatten(-2)
             is_inside = (is_inside[..., None] & (along >= 0) & (along < size)).flatten(-2)
         return index, is_inside
 
     def _stamps(self, kernels: Sequence[Tensor]) -> Tensor:
-        """Convolve the PSF along each axis with a kernel for each source, (..., sources, pixels)."""
+        """Convolve the PSF along each axis with each source's kernel, (..., sources, pixels)."""
         stamps = self.psf.to(kernels[0]).flatten()
         for taps, kernel in zip(self.psf.shape, kernels):
             band = (
@@ -96,8 +103,8 @@ class PointSources:
         whole = position.floor()
         index, is_inside = self._places(whole.long())
         fraction = position - whole
-        kernels = list(_lanczos(fraction).unbind(-2))
-        slopes = (_lanczos(fraction + _STEP) - _lanczos(fraction - _STEP)) / (2 * _STEP)
+        kernels = list(self._lanczos(fraction).unbind(-2))
+        slopes = (self._lanczos(fraction + _STEP) - self._lanczos(fraction - _STEP)) / (2 * _STEP)
         by_position = [
             self._stamps([*kernels[:axis], slope * flux[:, None], *kernels[axis + 1 :]])
             for axis, slope in enumerate(slopes.unbind(-2))
@@ -115,14 +122,13 @@ class PointSources:
 
         return [matrix(self._stamps(kernels)[:, None]), matrix(torch.stack(by_position, 1))]
 
-
-def _lanczos(fraction: Tensor) -> Tensor:
-    """Return the taps that delay a signal by a fraction of a pixel, along a new last axis."""
-    distance = torch.arange(1 - _LOBES, _LOBES + 1).to(fraction) - fraction[..., None]
-    # torch's sinc has no second derivative at zero.
-    distance = torch.where(distance.abs() < 1e-6, distance + 2e-6, distance)
-    taps = distance.sinc() * (distance / _LOBES).sinc()
-    return taps / taps.sum(-1, keepdim=True)
+    def _lanczos(self, fraction: Tensor) -> Tensor:
+        """Return the taps that delay a signal by a fraction of a pixel, along a new last axis."""
+        distance = torch.arange(1 - self._lobes, self._lobes + 1).to(fraction) - fraction[..., None]
+        # torch's sinc has no second derivative at zero.
+        distance = torch.where(distance.abs() < 1e-6, distance + 2e-6, distance)
+        taps = distance.sinc() * (distance / self._lobes).sinc()
+        return taps / taps.sum(-1, keepdim=True)
 
 
 def image_sources(sources: PointSources, flux: Tensor, position: Tensor) -> Tensor:
@@ -133,7 +139,7 @@ def image_sources(sources: PointSources, flux: Tensor, position: Tensor) -> Tens
     position = position.double()
     whole = position.detach().floor().nan_to_num().clamp(-1e9, 1e9)
     index, is_inside = sources._places(whole.long())
-    stamps = sources._stamps(_lanczos(position - whole).unbind(-2)) * is_inside
+    stamps = sources._stamps(sources._lanczos(position - whole).unbind(-2)) * is_inside
     light = (stamps * flux[..., None]).flatten(-2)
     picture = light.new_zeros(*light.shape[:-1], math.prod(sources.shape))
     picture = picture.scatter_add(-1, index.flatten(-2).expand_as(light), light)

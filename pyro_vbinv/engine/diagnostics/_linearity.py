@@ -36,7 +36,7 @@ def _block_nonlinearity(block: Block, q: State, index: int) -> float:
     """Return the spread of the moves that the linearisation's errors would cause in the draws.
 
     With an exact solver that is for the worst element. Otherwise the draws are too few to tell the
-    elements apart, and it is √2 times the root mean square over all of them.
+    elements apart, and it is √2 times the root mean square over those of the worst site.
     """
     gaussian = q.gaussians[index]
     covariance = gaussian.covariance
@@ -61,9 +61,11 @@ def _block_nonlinearity(block: Block, q: State, index: int) -> float:
     if is_exact:
         ratios = moves.var(0) / covariance.variance().clamp(min=1e-300)
         return float(ratios.max()) ** 0.5
-    pooled_variance = draws.square().mean().expand(draws.shape[1])
-    ratios = moves.var(0) / pooled_variance.clamp(min=1e-300)
-    return float(2 * ratios.mean()) ** 0.5
+    ratios = [
+        moves[:, part].var(0).mean() / draws[:, part].square().mean().clamp(min=1e-300)
+        for part in block.parts.values()
+    ]
+    return float(2 * max(ratios)) ** 0.5
 
 
 def _centred(errors: Tensor) -> Tensor:

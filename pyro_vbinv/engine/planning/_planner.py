@@ -353,9 +353,11 @@ def _starts(graph: FactorGraph) -> Starts:
     if options.init:
         return Starts(wider=isinstance(options.init, Mapping))
     has_small_map = any(block.nonlinear and block.nonlinear.is_small for block in graph.blocks)
+    is_picture = any(has_image_field(block.system) for block in graph.blocks if block.nonlinear)
     return Starts(
         chain=bool(graph.coefficient_blocks) and options.effort is not None,
         mirrored=has_small_map and graph.has_exact_solvers,
         wider=True,
-        further=has_small_map or (graph.is_nonlinear and options.effort != "quick"),
+        further=has_small_map
+        or (graph.is_nonlinear and options.effort != "quick" and not is_picture),
     )
