@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,7 +15,6 @@ from torch import Tensor
 from ..distributions import CorrelatedNormal
 from ..operators import (
     FLOAT,
-    PointSources,
     Whitening,
     as_constant,
     as_mask,
@@ -52,13 +50,16 @@ class Noise:
     Attributes:
         kind: `"white"`, `"growing"` for white noise whose level rises with the brightness,
             `"correlated"`, or `"known"` if it was stated.
-        level: The root mean square of the noise. It includes the error of the PSF.
+        level: The root mean square of the noise. It includes the PSF's error, but for the part
+            around point sources.
         pattern: The standard deviation at each datum over `level`. It broadcasts against the data.
         seen: True at the data that were seen.
         whitening: For correlated noise, the operator that holds its spectrum; otherwise None.
         psf_error: The relative error of the PSF. It is 0 if the data show none, and NaN if the PSF
             is unknown.
         psf_variance: The part of each datum's variance that is due to that error.
+        psf: The PSF with its width corrected, if point sources call for that; otherwise None.
+        sources: The positions of any point sources by least squares, from which a fit can start.
     """
 
     kind: str
@@ -68,6 +69,8 @@ class Noise:
     whitening: Whitening | None = None
     psf_error: float = 0.0
     psf_variance: Tensor = field(default_factory=lambda: torch.zeros((), dtype=FLOAT))
+    psf: Tensor | None = None
+    sources: Tensor | None = None
 
     def likelihood(self, mean: Tensor, level: Tensor | float | None = None) -> Any:
         """Return the distribution of all the data around `mean`, with their mask.
@@ -95,7 +98,9 @@ class Noise:
         if math.isnan(self.psf_error):
             return f"{text}, with an allowance for the error of the estimated PSF."
         if self.psf_variance.any():
-            return f"{text}, with a measured error of {100 * self.psf_error:.2g} % in the PSF."
+            text += f", with a measured error of {100 * self.psf_error:.2g} % in the PSF"
+        if self.psf is not None:
+            text += ". The PSF's width was corrected to match the sources"
         return f"{text}."
 
 
@@ -160,14 +165,15 @@ def measure_noise(
         noise = _correlated_noise(channels, psfs, is_forced=kind == "correlated")
     noise = noise or _white_noise(channels, kind)
 
+    if sources is not None and psfs is not None:
+        rough = as_constant(sources, "sources")
+        return _with_source_errors(noise, channels, psfs, center, rough, exact_psf)
     if psf is None or exact_psf:
         return noise
     if psfs is None:
         grey = channels.filled()
         contrast = (grey - ndimage.uniform_filter(grey, psf)).std()
         return _with_psf_error(noise, math.nan, (_BLIND_ERROR * contrast) ** 2)
-    if sources is not None:
-        return _with_source_errors(noise, channels, psfs, center, as_constant(sources, "sources"))
     if noise.whitening is not None or channels.complete.mean() < 1 - _MOST_FILLED:
         return noise
     error = measure_psf_error(channels.filled(), psfs.mean(0))
@@ -247,7 +253,7 @@ def _with_psf_error(noise: Noise, relative: float, variance: Tensor | float) -> 
 
 
 def _with_source_errors(
-    noise: Noise, channels: Channels, psfs: np.ndarray, center: Any, rough: Tensor
+    noise: Noise, channels: Channels, psfs: np.ndarray, center: Any, rough: Tensor, is_exact: bool
 ) -> Noise:
     """Add the errors of the point sources' images, which are measured in each channel."""
     check_positions(rough, channels.grey.shape, psfs.shape[1:])
@@ -255,12 +261,24 @@ def _with_source_errors(
     precision = channels.seen / np.square(
         channels.split(std).clip(_QUIETEST * channels.values.std())
     )
+    stated = np.broadcast_to(psfs, (len(channels.values), *psfs.shape[1:]))
     found = [
-        source_error(values, own, PointSources(psf, values.shape, center), rough.numpy())
-        for values, own, psf in zip(channels.values, precision, itertools.cycle(psfs))
+        source_error(values, own, psf, center, rough.numpy(), is_exact)
+        for values, own, psf in zip(channels.values, precision, stated)
     ]
-    errors, variances = zip(*found)
-    return _with_psf_error(noise, float(np.mean(errors)), channels.arranged(np.stack(variances)))
+    refined, errors, variances, fluxes, positions = (np.stack(own) for own in zip(*found))
+    added = channels.arranged(variances)
+    level = noise.level or float(added.mean().sqrt()) or _QUIETEST * channels.values.std()
+    shares = np.square(fluxes)[..., None] + 1e-300
+    return replace(
+        noise,
+        level=level,
+        pattern=(noise.pattern.square() + added / level**2).sqrt(),
+        psf_error=float(errors.mean()),
+        psf_variance=added,
+        psf=None if (refined == stated).all() else channels.arranged(refined),
+        sources=torch.from_numpy((shares * positions).sum(0) / shares.sum(0)),
+    )
 
 
 def _channel_axis(shape: tuple[int, ...], choice: int | str | None) -> int | None:

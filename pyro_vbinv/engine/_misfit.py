@@ -75,6 +75,29 @@ def misfit(call: ModelCall, graph: FactorGraph, q: State) -> Misfit:
     return Misfit.NONE
 
 
+def pearson_residuals(
+    call: ModelCall, graph: FactorGraph, q: State, name: str
+) -> tuple[Tensor, Tensor] | None:
+    """Return a site's flat residuals over their standard deviations, and its means, at q's means.
+
+    The result is None if the site's distribution lacks those moments.
+    """
+    means = {own: graph.mean_of(own, q) for own in graph.latents}
+    try:
+        with seeded(), unvalidated(), torch.no_grad():
+            node = _observed_nodes(call, graph, means)[name]
+            distribution, _ = unwrap({**node, "value": node["infer"]["data"]})
+            parts = node["value"], distribution.mean, distribution.stddev
+            data, mean, std = (
+                own.cpu().double().flatten() for own in torch.broadcast_tensors(*parts)
+            )
+    except Exception as error:  # A distribution can lack its moments in any way.
+        _LOG.debug("The data at '%s' have no residuals: %r", name, error)
+        return None
+    is_whole = len(data) == next(f.size for f in graph.fragments if f.site == name)
+    return (((data - mean) / std).where(std.isfinite(), torch.nan), mean) if is_whole else None
+
+
 def _observed_nodes(
     call: ModelCall, graph: FactorGraph, values: Mapping[str, Tensor]
 ) -> dict[str, Any]:

@@ -27,6 +27,7 @@ from ._picture import Exposures, Picture
 _CAUTION = 0.01  # This keeps a learned level from zero.
 _CONVICTION = 20.0  # This holds a level at its measured value.
 _FAINT_COUNTS = 20.0  # Data are fitted as counts if the darkest twentieth of them lie below this.
+_CORE_WIDTH = 5  # A point source has its peak in a window this wide around its rough position.
 _LEAST_VARIANCE = 1 / 12  # The variance in the dark, in squared photons, is at least this.
 
 
@@ -197,6 +198,31 @@ class Readout:
         seen = counts.flatten() if data.mask is None else counts[data.mask]
         return bool(seen.kthvalue(1 + len(seen) // 20).values < _FAINT_COUNTS)
 
+    def contrast_around(self, positions: Tensor, reach: tuple[int, ...]) -> Tensor:
+        """Return how far the data near each position rise above the least within `reach` of it.
+
+        The result is in the scene's units. Where nothing was seen, it is the whole picture's range.
+        """
+        picture = self.picture
+        values, mask, _ = picture.data
+        array = as_constant(values, "y").numpy()
+        if mask is not None:
+            array = np.where(mask.cpu().numpy(), array, np.nan)
+        array = array[None] if picture.axis is None else np.moveaxis(array, picture.axis, 0)
+
+        def window(centre: np.ndarray, sides: Any) -> np.ndarray:
+            ends = zip(centre - np.array(sides) // 2, centre + np.array(sides) // 2 + 1)
+            part = array[(slice(None), *(slice(max(low, 0), max(high, 0)) for low, high in ends))]
+            return part[np.isfinite(part)]
+
+        contrasts = []
+        for centre in positions.round().long().numpy():
+            core = window(centre, _CORE_WIDTH)
+            around = window(centre, np.maximum(reach, _CORE_WIDTH))
+            rise = core.max() - around.min() if len(core) else 0.0
+            contrasts.append(rise / float(picture.size) or 1.0)
+        return torch.tensor(contrasts, dtype=FLOAT) * float(self.size)
+
     def level_prior(self, is_direct: bool) -> tuple[float, float]:
         """Return the shape and the mean of the Gamma prior of the noise level.
 
@@ -278,9 +304,10 @@ class Readout:
     def _remark(self, name: str) -> str:
         """Say for `summary()` what was measured, unless that has changed nothing."""
         noise = self.measured
-        if noise is None or (noise.kind in ("white", "known") and not noise.psf_variance.any()):
+        if noise is None:
             return ""
-        return f"Site '{name}': {noise}"
+        is_plain = noise.kind in ("white", "known") and noise.psf is None
+        return "" if is_plain and not noise.psf_variance.any() else f"Site '{name}': {noise}"
 
 
 def _affine(values: Tensor, factor: Tensor, shift: Tensor) -> Tensor:

@@ -107,6 +107,7 @@ class Optics:
     Attributes:
         psf: The same, with each channel's scaled to sum to one.
         shape: The shape of the PSF of one channel.
+        peak: Its greatest entry, in the channel where that is least.
         center: Its centre.
     """
 
@@ -123,6 +124,7 @@ class Optics:
             if np.shape(center) == (psf.dim(),):
                 center = np.delete(center, axis)
         self.shape = tuple(self._psfs[0].shape)
+        self.peak = min(float(own.max()) for own in self._psfs)
         self.center = psf_center(torch.stack(self._psfs).mean(0), center)
         self._blurs = [Convolution(own, grid, "open", self.center) for own in self._psfs]
 

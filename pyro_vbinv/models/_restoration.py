@@ -28,7 +28,7 @@ from ..operators import (
     psf_center,
     require_same_order,
 )
-from ._common import VAGUE, Family, scale_site
+from ._common import Family, scale_site
 from ._common import gain as gain_of
 from ._detector import Detector, Readout
 from ._optics import BlindOptics, Optics, UnknownPSF, channel_axis_of, normalised, read_psf
@@ -41,6 +41,7 @@ _LEANING = 4  # The odds on first differences for counts, which tell little of f
 # has this power and window, which widen the error bars in flat places.
 _GENTLE_POWER = 0.25
 _GENTLE_WINDOW = 5
+_FLUX_WIDTH = 3  # A flux's prior has this multiple of a bound on it for its standard deviation.
 
 
 class _Setup(NamedTuple):
@@ -52,6 +53,7 @@ class _Setup(NamedTuple):
         optics: The blur of each exposure, if the PSF is known.
         readouts: The noise of each exposure.
         is_counted: Whether they have the likelihood of counts.
+        flux_bounds: A rough upper bound on the flux of each point source.
     """
 
     exposures: Exposures
@@ -59,6 +61,7 @@ class _Setup(NamedTuple):
     optics: Sequence[Optics]
     readouts: Sequence[Readout]
     is_counted: bool
+    flux_bounds: Tensor
 
 
 class Restoration:
@@ -214,7 +217,7 @@ class Restoration:
                 pyro.deterministic("x", x, event_dim=field.event_dim)
         lights = [own.blur(scene) for own in optics] or [scene] * len(setup.readouts)
         if self._sources is not None:
-            flux, position = _sample_sources(self._sources, channels, setup.readouts[0].size)
+            flux, position = _sample_sources(setup, channels)
             images = [own.image(flux, position, channels) for own in setup.optics]
             lights = [light + image for light, image in zip(lights, images)]
 
@@ -284,8 +287,16 @@ class Restoration:
         for picture, own, (psf, center) in zip(pictures, settings, blurs):
             readout = Readout(self._detector, picture, own)
             readouts.append(readout.measuring(self.operator is None, psf, center, self._sources))
+        for i, readout in enumerate(readouts):
+            if readout.measured is not None and readout.measured.psf is not None:
+                optics[i] = Optics(readout.measured.psf, pictures[i], grid, optics[i].center)
         is_counted = self._sources is None and any(readout.is_counted for readout in readouts)
-        return _Setup(exposures, grid, optics, readouts, is_counted)
+        bounds = (
+            torch.zeros(0)
+            if self._sources is None
+            else _flux_bounds(self._sources, optics, readouts)
+        )
+        return _Setup(exposures, grid, optics, readouts, is_counted, bounds)
 
     def _check_grid(self, grid: tuple[int, ...]) -> None:
         if self._unknown and any(size < 3 * taps for size, taps in zip(grid, self._unknown.shape)):
@@ -336,9 +347,26 @@ class Restoration:
         )
 
 
-def _sample_sources(rough: Tensor, channels: int | None, size: Tensor) -> tuple[Tensor, Tensor]:
-    """Sample the fluxes under a flat prior, and the positions around their `rough` values."""
-    shape = (len(rough),) if channels is None else (len(rough), channels)
-    flat = dist.Normal(size.new_zeros(shape), VAGUE * size)
-    flux = pyro.sample("flux", flat.to_event(len(shape)))
-    return flux, pyro.sample("position", dist.Normal(rough.to(size), POSITION_ERROR).to_event(2))
+def _flux_bounds(rough: Tensor, optics: Sequence[Optics], readouts: Sequence[Readout]) -> Tensor:
+    """Return for each source a flux that would make it stand out more than it does anywhere."""
+    bounds = [
+        readout.contrast_around(rough, own.shape) / own.peak
+        for own, readout in zip(optics, readouts)
+    ]
+    return torch.stack(bounds).amax(0)
+
+
+def _sample_sources(setup: _Setup, channels: int | None) -> tuple[Tensor, Tensor]:
+    """Sample the fluxes, and the positions around those that least squares have found.
+
+    Under a flat prior, two sources could merge and take huge fluxes of opposite signs.
+    """
+    like = setup.exposures.pictures[0].size
+    measured = setup.readouts[0].measured
+    assert measured is not None and measured.sources is not None
+    rough = measured.sources
+    width = _FLUX_WIDTH * setup.flux_bounds.to(like)
+    if channels is not None:
+        width = width[:, None].expand(-1, channels)
+    flux = pyro.sample("flux", dist.Normal(torch.zeros_like(width), width).to_event(width.dim()))
+    return flux, pyro.sample("position", dist.Normal(rough.to(like), POSITION_ERROR).to_event(2))

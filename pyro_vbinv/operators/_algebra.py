@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ._arrays import FLOAT, to_dense
-from ._base import LinearOperator, Product, is_dense, union
+from ._base import Adjoint, LinearOperator, Product, is_dense, union
 from ._matrices import Identity, Matrix, Selection
 
 _MOST_LEAVES, _MOST_ENTRIES, _NARROW = 48, 2e6, 8
@@ -242,27 +242,41 @@ def selected_run(operator: LinearOperator) -> tuple[LinearOperator, slice] | Non
 
 def columns_of(operator: LinearOperator, run: slice) -> LinearOperator | None:
     """The operator on one run of its inputs, with its structure; None if it reads none of them."""
-    count = run.stop - run.start
-    if not count:
+    if run.stop == run.start:
         return None
+    index = torch.full((operator.shape[1],), -1)
+    index[run] = torch.arange(run.stop - run.start)
+    return _after_selection(operator, index, run.stop - run.start)
+
+
+def _after_selection(operator: LinearOperator, index: Tensor, size: int) -> LinearOperator | None:
+    """Compose an operator with the selection `index` of `size` inputs, or give None for zero.
+
+    The selection is moved inwards as far as it goes, so that terms which read nothing drop out.
+    """
     if isinstance(operator, Sum):
-        parts = [part for term in operator.terms if (part := columns_of(term, run)) is not None]
+        terms = (_after_selection(term, index, size) for term in operator.terms)
+        parts = [part for part in terms if part is not None]
         return add(parts) if parts else None
     if isinstance(operator, Scaled):
-        inner = columns_of(operator.inner, run)
+        inner = _after_selection(operator.inner, index, size)
         return None if inner is None else scale(inner, operator.factor)
     if isinstance(operator, Product):
-        inner = columns_of(operator.inner, run)
+        inner = _after_selection(operator.inner, index, size)
+        if isinstance(inner, Selection):
+            return _after_selection(operator.outer, inner.index, size)
         return None if inner is None else compose(operator.outer, inner)
     if isinstance(operator, Selection):
-        is_inside = (operator.index >= run.start) & (operator.index < run.stop)
-        index = torch.where(is_inside, operator.index - run.start, -1)
-        return select(index, (count,)) if is_inside.any() else None
-    if isinstance(operator, Matrix):
-        return Matrix(operator.entries[:, run])
-    index = torch.full((operator.shape[1],), -1)
-    index[run] = torch.arange(count)
-    return compose(operator, select(index, (count,)))
+        index = torch.where(operator.index >= 0, index[operator.index], -1)
+        return select(index, (size,)) if (index >= 0).any() else None
+    if not (index >= 0).any():
+        return None
+    transposed = operator.inner if isinstance(operator, Adjoint) else None
+    if isinstance(transposed, Selection) and (run := _run(transposed)) is not None:
+        placed = torch.full((operator.shape[0],), -1)
+        placed[run] = index
+        return select(placed, (size,))
+    return compose(operator, select(index, (size,)))
 
 
 def _run(selection: Selection) -> slice | None:

@@ -19,7 +19,7 @@ from ._matrices import Matrix
 from ._psf import psf_center
 
 _LOBES = 6  # The reach of the Lanczos kernel that shifts the PSF, in pixels.
-_UNDERSAMPLED_LOBES = 2  # The same for an undersampled PSF, which a longer kernel would make ring.
+_UNDERSAMPLED_LOBES = 3  # The same for an undersampled PSF, which a longer kernel would make ring.
 _NYQUIST_GAIN = 0.1  # A PSF is undersampled if it passes this much of the highest frequency.
 _STEP = 1e-5  # The step of the central difference that gives that kernel's slope.
 

@@ -19,6 +19,8 @@ from ..integration import Integration
 from ..iteration import Fit, Reason, collapses
 from ._boundary import wrong_boundary
 from ._linearity import nonlinear_map, nonlinearity
+from ._pictures import unsupported_pictures
+from ._residuals import misfit_of_data
 from ._result import Result
 from ._scales import collapsed_scales, estimates_at_boundary, narrow_scales
 
@@ -150,6 +152,8 @@ CHECKS: tuple[Callable[[Result], Iterable[Diagnostic]], ...] = (
     _not_converged,
     narrow_scales,
     _heavy_tails,
+    misfit_of_data,
+    unsupported_pictures,
 )
 
 

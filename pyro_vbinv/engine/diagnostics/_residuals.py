@@ -1,0 +1,264 @@
+"""Notice residuals that the model cannot account for. See guides/residuals.md.
+
+A fit absorbs part of the noise, so even a right model leaves residuals that are too small and
+anticorrelated. They are therefore compared with those of a replicate, which are the residuals that
+the same weights would leave of data drawn from the model.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import _thresholds as thresholds
+from ..._diagnostic import Diagnostic, diagnostic
+from ...fragments import Fragment, Propagated
+from ...solvers import Covariance
+from .._misfit import pearson_residuals
+from ..iteration import Fit, collapses
+from ..updates import collect
+from ._result import Result
+
+_LOG = logging.getLogger(__name__)
+_LEAST_DATA = 100  # Fewer data show no pattern clearly enough.
+_REPLICATED_DATA = 8000  # Replicates are drawn until they hold so many values,
+_MOST_REPLICATES = 8  # or there are so many.
+_SOLVE_TOLERANCE = 0.02
+_STANDARD_ERRORS = 5  # A pattern must be this far from chance, and also large enough to matter.
+_BAND_EDGES = 0.5 ** torch.arange(7.0, 1, -1)  # The octaves of frequency, in cycles per datum.
+_LEAST_FREQUENCIES = 8  # A band with fewer is not examined.
+_LEAST_RESIDUAL = 0.1  # Nor is one in which the fit leaves less than this share of the noise.
+_SIGNAL_BINS = 4
+_CLIPPED = 3.0  # In the search for patterns, no residual counts as more than so many typical ones.
+
+
+class _Residuals(NamedTuple):
+    """One site's standardised residuals, and those of its replicates.
+
+    Attributes:
+        values: The residuals in the shape of the data, with zeros where those are masked.
+        replicates: The same for each replicate, along a first dimension.
+        seen: True at the data that count.
+        fitted: The fitted mean of each datum, or any function that rises or falls with it.
+    """
+
+    site: str
+    values: Tensor
+    replicates: Tensor
+    seen: Tensor
+    fitted: Tensor
+
+    @property
+    def clipped(self) -> Tensor:
+        """The residuals with any outliers cut short, so that those cannot feign a pattern."""
+        limit = _CLIPPED * self.values[self.seen].square().mean().sqrt()
+        return self.values.clamp(-limit, limit)
+
+
+def misfit_of_data(result: Result) -> Iterator[Diagnostic]:
+    """Report the most telling fault of each data site's residuals, if they have any."""
+    fit = result.fit
+    if fit.graph.group.size > 1 or fit.graph.options.streamed or not result.converged:
+        return
+    collapsed = {
+        collapse.fragment.site for collapse in collapses(fit) if collapse.fragment.observed
+    }
+    for residuals in _all_residuals(fit):
+        if residuals.site in collapsed:
+            continue
+        for check in (_copied, _correlated, _signal_dependent, _too_large):
+            if (found := check(residuals, fit)) is not None:
+                yield found
+                break
+
+
+def _all_residuals(fit: Fit) -> Iterator[_Residuals]:
+    for index, block in fit.graph.main_blocks.items():
+        covariance = fit.q.gaussians[index].covariance
+        sets = {
+            which: fragment
+            for which, (rows, fragment) in enumerate(block.owners.items())
+            if _has_enough_data(fit, fragment) and rows is fragment.rows[0]
+        }
+        if not sets or covariance is None or block.choice.solver.factorized:
+            continue
+        count = min(
+            math.ceil(_REPLICATED_DATA / min(f.size for f in sets.values())), _MOST_REPLICATES
+        )
+        replicates = _replicates(covariance, count)
+        for which, fragment in sets.items():
+            shape = fit.identity.measured[fragment.site]
+            found = _standardised(fit, fragment)
+            if found is not None:
+                values, fitted = found
+                seen = (fragment.count > 0) & values.isfinite()
+                if seen.sum() < _LEAST_DATA:
+                    continue
+                yield _Residuals(
+                    fragment.site,
+                    values.where(seen, 0.0).reshape(shape),
+                    (replicates[which] * seen).reshape(-1, *shape),
+                    seen.reshape(shape),
+                    fitted.reshape(shape),
+                )
+
+
+def _has_enough_data(fit: Fit, fragment: Fragment) -> bool:
+    shape = fit.identity.measured.get(fragment.site)
+    if shape is None or [len(rows) for rows in fragment.rows] != [shape.numel()]:
+        return False
+    return int((fragment.count > 0).expand(fragment.size).sum()) >= _LEAST_DATA
+
+
+def _replicates(covariance: Covariance, count: int) -> list[Tensor]:
+    """Return the residuals ε − √w A s of each set of rows, where Q s = Σ Aᵀ √w ε for white ε."""
+    operators = [rows.operator for rows in covariance.system.rows]
+    roots = [weight.double().clamp(min=0).sqrt() for weight in covariance.weights]
+    generator = torch.Generator().manual_seed(0)
+    noises = [
+        torch.randn(count, op.shape[0], generator=generator, dtype=torch.float32)
+        for op in operators
+    ]
+    pulls = (op.rmatvec(root * noise) for op, root, noise in zip(operators, roots, noises))
+    had_failed = covariance.failed
+    draws = covariance.rough_solve(sum(pulls, torch.zeros(())), _SOLVE_TOLERANCE)
+    covariance.failed = had_failed  # No result of the fit depends on this solve.
+    return [
+        noise - root * rows.operator.matvec(draws) if rows.data else noise
+        for rows, root, noise in zip(covariance.system.rows, roots, noises)
+    ]
+
+
+def _standardised(fit: Fit, fragment: Fragment) -> tuple[Tensor, Tensor] | None:
+    """Return the flat residuals over their noise's standard deviation, and the fitted values.
+
+    Under heavy-tailed noise each datum has its own variance, so an outlier's residual is not large.
+    """
+    rows = fragment.rows[0]
+    mean = fit.q.rows(rows).mean.double()
+    if not fragment.rows_are_residuals or isinstance(fragment, Propagated) or fragment.signed:
+        if fit.verifier is None:
+            return None
+        return pearson_residuals(fit.verifier.call, fit.graph, fit.q, fragment.site)
+    weight = collect([fragment], fit.q)[rows].weight.double()
+    return weight.sqrt() * mean, rows.offset - mean
+
+
+def _copied(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
+    """Report a learned noise level so low that the fit follows nearly all of the noise."""
+    site = residuals.site
+    fragment = next(f for f in fit.graph.fragments if f.site == site and f.rows)
+    learned = [
+        name for scale in fragment.scales for name in scale.powers if name not in fit.graph.local
+    ]
+    leverage = 1 - float(residuals.replicates[:, residuals.seen].square().mean())
+    _LOG.debug("The data at '%s' have the mean leverage %.3f.", site, leverage)
+    if not learned or leverage <= thresholds.COPIED_LEVERAGE:
+        return None
+    return diagnostic(
+        "copies_data",
+        [site, *learned],
+        f"The fit copies the data at site '{site}': each datum decides {leverage:.0%} of its own "
+        "fitted value, so the noise level and the error bars may be far too low. Noise that is "
+        "correlated, as in a processed photograph, does this. State the noise level, or measure it "
+        'with vb.measure_noise(y, kind="correlated"); for Restoration pass noise="correlated".',
+    )
+
+
+def _correlated(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
+    """Report a band of frequencies that has far more than its share of the residuals' power."""
+    bands = _frequency_bands(residuals.values.shape)
+    axes = list(range(-residuals.values.dim(), 0))
+    both = torch.cat([residuals.clipped[None], residuals.replicates]).float()
+    power = torch.fft.rfftn(both, dim=axes).abs().square_().flatten(1) / int(residuals.seen.sum())
+    counts = torch.bincount(bands)
+    observed = torch.bincount(bands, power[0]) / counts
+    expected = torch.bincount(bands, power[1:].mean(0)) / counts
+    is_usable = (counts >= _LEAST_FREQUENCIES) & (expected > _LEAST_RESIDUAL)
+    if is_usable.sum() < 2:
+        return None
+    ratios = (observed / expected)[is_usable]
+    overall = (observed * counts)[is_usable].sum() / (expected * counts)[is_usable].sum()
+    errors = ((1 + 1 / len(residuals.replicates)) / counts[is_usable]).sqrt()
+    excess = ratios / max(float(overall), 1.0)  # A noise level that is too high does no such harm.
+    surest = float((excess.log() - _STANDARD_ERRORS * errors / 2).max().exp())
+    _LOG.debug(
+        "The bands of '%s' have %s times the expected power, and surely %.2f.",
+        residuals.site,
+        ratios.round(decimals=1).tolist(),
+        surest,
+    )
+    if not surest > thresholds.CORRELATED_POWER:
+        return None
+    return diagnostic(
+        "correlated_residuals",
+        [residuals.site],
+        f"The residuals at site '{residuals.site}' are correlated: at some frequencies they have "
+        f"{float(excess.max()):.2g} times the power that the model expects, so the error bars are "
+        "too narrow. Look at them with vb.plots.residuals. Check the forward model, such as the PSF "
+        "or the rotation axis; or, if the noise itself is correlated, use vb.measure_noise.",
+    )
+
+
+def _frequency_bands(shape: torch.Size) -> Tensor:
+    """Number the frequencies of a real FFT by their octave, and the axis that they lie nearest."""
+    frequencies = [torch.fft.fftfreq(size, dtype=torch.float32) for size in shape[:-1]]
+    frequencies.append(torch.fft.rfftfreq(shape[-1], dtype=torch.float32))
+    sizes = torch.stack(torch.meshgrid(*frequencies, indexing="ij")).abs().flatten(1)
+    largest, axis = sizes.max(0)
+    return torch.bucketize(largest, _BAND_EDGES.to(largest)) * len(shape) + axis
+
+
+def _signal_dependent(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
+    """Report residuals that are far larger at one end of the fitted values than at the other."""
+    seen = residuals.seen
+    step = 1 + int(seen.sum()) // (2 * _REPLICATED_DATA)
+    order = residuals.fitted[seen][::step].argsort()
+    observed = residuals.clipped[seen][::step][order].square()
+    expected = residuals.replicates[:, seen][:, ::step][:, order].square().mean(0)
+    count = len(order) // _SIGNAL_BINS
+    low, high = (
+        float(observed[end].mean() / expected[end].mean())
+        for end in (slice(count), slice(-count, None))
+    )
+    if not (low > 0 and high > 0):
+        return None
+    ratio = max(high / low, low / high)
+    error = math.sqrt(4 * (1 + 1 / len(residuals.replicates)) / count)
+    _LOG.debug("The variance at '%s' is %.2f and %.2f of the expected.", residuals.site, low, high)
+    is_clear = math.log(ratio) > max(math.log(thresholds.UNEVEN_VARIANCE), _STANDARD_ERRORS * error)
+    if not is_clear or max(low, high) < thresholds.UNEVEN_EXCESS:
+        return None
+    return diagnostic(
+        "signal_dependent_residuals",
+        [residuals.site],
+        f"The residuals at site '{residuals.site}' depend on the signal: their variance differs "
+        f"{ratio:.2g}-fold between its lowest and its highest quarter, so some error bars are too "
+        "narrow. Let the noise's scale depend on the mean, or state it for each datum; for "
+        'Restoration pass gain= or noise="growing".',
+    )
+
+
+def _too_large(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
+    """Report residuals that are larger than the noise itself, of which a fit leaves only a part."""
+    values = residuals.values[residuals.seen]
+    mean_square = float(values.square().mean())
+    expected = float(residuals.replicates[:, residuals.seen].square().mean())
+    # A rough prior says little of how much noise the fit absorbs, so half is taken on trust.
+    ratio = mean_square / max(expected, thresholds.TRUSTED_RESIDUAL)
+    error = float(values.square().std()) / (mean_square * math.sqrt(len(values)) or 1.0)
+    _LOG.debug("The mean square at '%s' is %.2f, for %.2f.", residuals.site, mean_square, expected)
+    if ratio <= thresholds.EXCESS_VARIANCE or math.log(ratio) < _STANDARD_ERRORS * error:
+        return None
+    return diagnostic(
+        "residuals_too_large",
+        [residuals.site],
+        f"The residuals at site '{residuals.site}' are {math.sqrt(ratio):.2g} times as large as the "
+        "model expects, so the error bars are too narrow. Check the stated noise level or gain, and "
+        "the forward model; or learn the noise level. For counts, allow for overdispersion.",
+    )
