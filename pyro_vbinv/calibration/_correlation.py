@@ -19,7 +19,7 @@ _LOG = logging.getLogger(__name__)
 _QUIET_SHARE = 0.1  # The tests are made on this share of the patches.
 _BRIGHTNESS_SHARE = 0.03  # The spectrum of the brightness comes from this share,
 _COLOUR_SHARE = 0.3  # and that of the colours, which have less texture, from this one.
-_LEAST_PATCHES = 12  # With fewer independent patches, correlation is not looked for.
+_LEAST_PATCHES = 8  # With fewer independent patches, correlation is not looked for.
 _FINEST = 0.5  # Frequencies above this, in the spectrum's corners, show the white part alone.
 # The quietest patches are those whose noise happens to be low. These factors on the variances of
 # brightness and colour make up for that, and were set on real photographs.

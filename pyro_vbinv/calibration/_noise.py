@@ -12,6 +12,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from .. import _thresholds as thresholds
+from .._diagnostic import Diagnostic, diagnostic
 from ..distributions import CorrelatedNormal
 from ..operators import (
     FLOAT,
@@ -26,7 +28,7 @@ from ._brightness import VarianceCurve, finest_detail, robust_variance, smoothed
 from ._channels import Channels, brightness_and_colour
 from ._correlation import QuietPatches
 from ._patches import Patches
-from ._psf_error import measure_psf_error
+from ._psf_error import BlurredSpectrum
 from ._source_error import check_positions, source_error
 
 NOISE_KINDS = ("auto", "white", "growing", "correlated")
@@ -60,6 +62,8 @@ class Noise:
         psf_variance: The part of each datum's variance that is due to that error.
         psf: The PSF with its width corrected, if point sources call for that; otherwise None.
         sources: The positions of any point sources by least squares, from which a fit can start.
+        extra_blur: If the picture looks like a sharp scene under the PSF and a further Gaussian
+            blur, the width of that in pixels; otherwise 0.
     """
 
     kind: str
@@ -71,6 +75,7 @@ class Noise:
     psf_variance: Tensor = field(default_factory=lambda: torch.zeros((), dtype=FLOAT))
     psf: Tensor | None = None
     sources: Tensor | None = None
+    extra_blur: float = 0.0
 
     def likelihood(self, mean: Tensor, level: Tensor | float | None = None) -> Any:
         """Return the distribution of all the data around `mean`, with their mask.
@@ -90,6 +95,34 @@ class Noise:
         if not self.seen.all():
             normal = normal.mask(self.seen.to(mean.device))
         return normal.to_event(dims)
+
+    def remarks(self, site: str) -> list[str | Diagnostic]:
+        """Return what a fit should say of this noise, for `infer={"remarks": ...}` at the data.
+
+        The strings go into the posterior's summary, and the rest into its diagnostics.
+        """
+        remarks: list[str | Diagnostic] = []
+        if (
+            self.kind in ("growing", "correlated")
+            or self.psf is not None
+            or self.psf_variance.any()
+        ):
+            remarks.append(f"Site '{site}': {self}")
+        if self.psf_error > thresholds.WRONG_PSF:
+            message = (
+                f"The PSF does not match the data at site '{site}': it errs by at least "
+                f"{self.psf_error:.0%}, which leaves little to restore. Check its size and "
+                "orientation, or estimate it with vb.models.UnknownPSF."
+            )
+            remarks.append(diagnostic("wrong_psf", [site], message))
+        if self.extra_blur:
+            message = (
+                f"The data at site '{site}' look like a sharp scene under a wider PSF, with a further "
+                f"Gaussian blur of {self.extra_blur:.2g} pixels. If so, the result stays blurred, by "
+                "more than its error bars show. If the scene is truly this soft, pass exact_psf=True."
+            )
+            remarks.append(diagnostic("wrong_psf", [site], message))
+        return remarks
 
     def __str__(self) -> str:
         low, high = (self.level * float(end) for end in self.pattern.aminmax())
@@ -176,9 +209,10 @@ def measure_noise(
         return _with_psf_error(noise, math.nan, (_BLIND_ERROR * contrast) ** 2)
     if noise.whitening is not None or channels.complete.mean() < 1 - _MOST_FILLED:
         return noise
-    error = measure_psf_error(channels.filled(), psfs.mean(0))
+    spectrum = BlurredSpectrum(channels.filled(), psfs.mean(0))
+    error = spectrum.psf_error()
     if error is None:
-        return noise
+        return replace(noise, extra_blur=spectrum.extra_blur() if channels.grey.ndim == 2 else 0.0)
     # A stated level may allow for the error already. A measured one is that of a single channel.
     own = noise.level**2 / (1 if known is not None else len(channels.values))
     return _with_psf_error(noise, error.relative, max(error.level**2 - own, 0.0))

@@ -53,7 +53,8 @@ class Patches:
         pixels = np.stack([self._cut(channel) for channel in values], 1) * mask[:, None]
         share = mask.mean(1)
         is_extreme = (values == values[:, seen].min()) | (values == values[:, seen].max())
-        is_usable = share >= max(np.median(share), _LEAST_SEEN)
+        typical = np.median(share)  # Whole patches are used alone if they are typical.
+        is_usable = share >= max(typical - (1 - typical) / 2, _LEAST_SEEN)
         is_usable &= self._cut(is_extreme.all(0) & seen).mean(1) <= _CLIPPED_SHARE * share
         mask, pixels = mask[is_usable], pixels[is_usable]
 

@@ -2,7 +2,8 @@
 
 An error of relative size ε adds ε² S(ω) to that spectrum, where S is the scene's. It shows wherever
 the PSF claims to pass nothing. Whittle's (1953) likelihood fits (|K|² + ε²) S + σ² to the
-periodogram, with a smooth S. See guides/instruments.md.
+periodogram, with a smooth S. A PSF that is too narrow has no such zeros, and shows only in an S
+that falls faster than a sharp scene's does. See guides/instruments.md.
 """
 
 from __future__ import annotations
@@ -26,8 +27,13 @@ _LEAST_FREQUENCIES = 400
 _SCORING_STEPS = 40
 _SMALL_GAIN = 0.05  # The scoring ends once a step gains fewer nats than this.
 _FIRST_ERROR = 0.05  # The value of ε from which its fit starts.
-_SIGNIFICANT_NATS = 15.0  # An error counts if it raises the likelihood by this much,
+_LARGEST_ERROR = 0.5  # Beyond this, the fit would ignore the PSF and have S explain everything.
+_SIGNIFICANT_NATS = 30.0  # An error counts if it raises the likelihood by this much,
 _SIGNIFICANT_LEVEL = 1.3  # and the noise level by this factor.
+_SHARP_EXPONENT = 2.8  # The spectrum of a sharp scene falls with this power of the frequency.
+_EXTRA_WIDTHS = 0.85, 2.1  # A further blur is suspected between these widths, in pixels,
+_EXTRA_NATS = 40.0  # if it raises the likelihood by this much,
+_EXTRA_NATS_OVER_STEEP = 4.0  # and by this much more than a steeper power law does.
 
 
 class PsfError(NamedTuple):
@@ -73,17 +79,11 @@ def _periodogram(picture: np.ndarray, window: np.ndarray) -> np.ndarray:
     return np.mean(powers, 0) / np.square(window).sum()
 
 
-def _smooth_basis(frequencies: np.ndarray) -> np.ndarray:
-    """Return orthonormal columns for log S, which is cubic in log |ω| and varies with direction."""
-    radius = np.linalg.norm(frequencies, axis=1)
-    log = np.log(radius) - np.log(radius).mean()
-    directions = (frequencies / radius[:, None]).T
-    columns = [log**2, log**3]
+def _by_direction(frequencies: np.ndarray) -> list[np.ndarray]:
+    """Return smooth functions of each frequency's direction, whose span includes the constant."""
+    directions = (frequencies / np.linalg.norm(frequencies, axis=1, keepdims=True)).T
     # On the unit sphere, the products of four coordinates include those of two and the constant.
-    for factors in itertools.combinations_with_replacement(directions, 4):
-        product = np.prod(factors, 0)
-        columns += [product, product * log]
-    return np.linalg.qr(np.column_stack(columns))[0]
+    return [np.prod(own, 0) for own in itertools.combinations_with_replacement(directions, 4)]
 
 
 class _Whittle(NamedTuple):
@@ -118,6 +118,8 @@ class _Whittle(NamedTuple):
             slopes = slopes[:, : len(parameters)] / spectrum[:, None]
             information = slopes.T @ slopes + damping * np.diag(self._step_sizes(parameters))
             trial = parameters + np.linalg.solve(information, (self.power / spectrum - 1) @ slopes)
+            if len(trial) > self.basis.shape[1] + 1:
+                trial[-1] = min(trial[-1], 2 * math.log(_LARGEST_ERROR))
             gain = self.log_likelihood(trial) - best
             if not gain > 0:
                 damping *= 10
@@ -136,41 +138,87 @@ class _Whittle(NamedTuple):
         return sizes
 
 
-def measure_psf_error(picture: np.ndarray, psf: np.ndarray) -> PsfError | None:
-    """Return the error of a PSF that sums to one, or None if the picture shows none."""
-    longest = round(_SEGMENT_PIXELS ** (1 / picture.ndim))
-    sides = [min(size, max(longest, 4 * taps)) for size, taps in zip(picture.shape, psf.shape)]
-    window = reduce(np.multiply.outer, map(_tukey, sides))
-    axes = np.meshgrid(*map(fft.fftfreq, sides), indexing="ij")
-    frequencies = np.stack(axes, -1).reshape(-1, picture.ndim)
-    radius = np.linalg.norm(frequencies, axis=1)
-    used = np.flatnonzero((radius > _LOWEST_CYCLES / max(sides)) & (frequencies[:, 0] >= 0))
-    if len(used) < _LEAST_FREQUENCIES or not picture.std():
-        return None
-    used = np.random.default_rng(0).permutation(used)[:_MOST_FREQUENCIES]
+class BlurredSpectrum:
+    """The periodogram of a blurred picture at some thousands of frequencies, and fits to it.
 
-    power = _periodogram(picture, window).ravel()[used]
-    unit = np.median(power)
-    gain = squared_gain(psf, window).ravel()[used]
-    if not unit > 0:
-        return None
-    whittle = _Whittle(power / unit, gain, _smooth_basis(frequencies[used]))
+    Args:
+        picture: The picture, which has no gaps.
+        psf: Its PSF, which sums to one.
+    """
 
-    # The start is a power law that matches the periodogram at the lowest frequencies.
-    law = radius[used] ** -3
-    is_low = law >= np.quantile(law, 0.95)
-    law *= (whittle.power / law)[is_low].mean() / gain[is_low].mean()
-    floor = np.median(whittle.power[gain * law <= np.quantile(gain * law, 0.25)])
-    exact = whittle.maximised(np.append(np.log(law) @ whittle.basis, np.log(floor + 1e-12)))
-    inexact = whittle.maximised(np.append(exact, 2 * math.log(_FIRST_ERROR)))
+    def __init__(self, picture: np.ndarray, psf: np.ndarray) -> None:
+        longest = round(_SEGMENT_PIXELS ** (1 / picture.ndim))
+        sides = [min(size, max(longest, 4 * taps)) for size, taps in zip(picture.shape, psf.shape)]
+        window = reduce(np.multiply.outer, map(_tukey, sides))
+        axes = np.meshgrid(*map(fft.fftfreq, sides), indexing="ij")
+        frequencies = np.stack(axes, -1).reshape(-1, picture.ndim)
+        radius = np.linalg.norm(frequencies, axis=1)
+        used = np.flatnonzero((radius > _LOWEST_CYCLES / max(sides)) & (frequencies[:, 0] >= 0))
+        used = np.random.default_rng(0).permutation(used)[:_MOST_FREQUENCIES]
 
-    scene, noise, error = whittle.parts(inexact)
-    # The noise matters most at the frequencies where the Wiener filter is half open.
-    passed = gain * scene / ((gain + error) * scene + noise)
-    level = math.sqrt(noise + error * np.average(scene, weights=passed * (1 - passed) + 1e-12))
-    nats = whittle.log_likelihood(inexact) - whittle.log_likelihood(exact)
-    rise = level / math.sqrt(whittle.parts(exact)[1])
-    _LOG.debug("A PSF error of %.3f gains %.1f nats, and the level %.2f.", error**0.5, nats, rise)
-    if nats < _SIGNIFICANT_NATS or rise < _SIGNIFICANT_LEVEL:
-        return None
-    return PsfError(math.sqrt(error), level * math.sqrt(unit))
+        self._power = _periodogram(picture, window).ravel()[used]
+        self._gain = squared_gain(psf, window).ravel()[used] + 1e-12
+        self._radius = radius[used]
+        self._directions = _by_direction(frequencies[used])
+        self._unit = float(np.median(self._power)) if len(used) >= _LEAST_FREQUENCIES else 0.0
+
+    def _fitted(self, columns: list[np.ndarray], law: np.ndarray) -> tuple[_Whittle, np.ndarray]:
+        """Fit an exact PSF, where log S is the log of a power `law` plus any sum of `columns`."""
+        basis = np.linalg.qr(np.column_stack(columns))[0]
+        whittle = _Whittle(self._power / self._unit, self._gain * law, basis)
+        # The start matches the periodogram at the lowest frequencies, and where the signal is least.
+        is_low = self._radius <= np.quantile(self._radius, 0.05)
+        scene = whittle.power[is_low].mean() / whittle.gain[is_low].mean()
+        floor = np.median(whittle.power[whittle.gain <= np.quantile(whittle.gain, 0.25)])
+        start = np.append(math.log(scene + 1e-12) * basis.sum(0), math.log(floor + 1e-12))
+        return whittle, whittle.maximised(start)
+
+    def psf_error(self) -> PsfError | None:
+        """Return the error of the PSF, or None if the picture shows none."""
+        if not self._unit > 0:
+            return None
+        log = np.log(self._radius) - np.log(self._radius).mean()
+        columns = [log**2, log**3, *self._directions, *(own * log for own in self._directions)]
+        whittle, exact = self._fitted(columns, np.exp(-_SHARP_EXPONENT * log))
+        exact[:-1] -= _SHARP_EXPONENT * log @ whittle.basis  # The power law moves into S.
+        whittle = whittle._replace(gain=self._gain)
+        inexact = whittle.maximised(np.append(exact, 2 * math.log(_FIRST_ERROR)))
+
+        scene, noise, error = whittle.parts(inexact)
+        # The noise matters most at the frequencies where the Wiener filter is half open.
+        passed = self._gain * scene / ((self._gain + error) * scene + noise)
+        weights = passed * (1 - passed) + 1e-12
+        level = math.sqrt(noise + error * np.average(scene, weights=weights))
+        nats = whittle.log_likelihood(inexact) - whittle.log_likelihood(exact)
+        rise = level / math.sqrt(whittle.parts(exact)[1])
+        _LOG.debug(
+            "A PSF error of %.3f gains %.1f nats, and the level %.2f.", error**0.5, nats, rise
+        )
+        if nats < _SIGNIFICANT_NATS or rise < _SIGNIFICANT_LEVEL:
+            return None
+        return PsfError(math.sqrt(error), level * math.sqrt(self._unit))
+
+    def extra_blur(self) -> float:
+        """Return the width of a Gaussian blur that a sharp scene would have beyond the PSF, or 0."""
+        if not self._unit > 0:
+            return 0.0
+        law = (self._radius / self._radius.mean()) ** -_SHARP_EXPONENT
+        roll_off = -np.square(2 * math.pi * self._radius)
+        sharp, steep, blurred = (
+            self._fitted([*self._directions, *more], law)
+            for more in ([], [np.log(self._radius)], [roll_off])
+        )
+        whittle, parameters = blurred
+        # The last orthonormal column is the part of the roll-off that the others lack.
+        variance = parameters[-2] / (whittle.basis[:, -1] @ roll_off)
+        width = math.sqrt(max(variance, 0.0))
+        over_sharp, over_steep = (
+            whittle.log_likelihood(parameters) - other.log_likelihood(own)
+            for other, own in (sharp, steep)
+        )
+        _LOG.debug(
+            "A further blur of %.2f gains %.0f and %.0f nats.", width, over_sharp, over_steep
+        )
+        least, most = _EXTRA_WIDTHS
+        is_clear = over_sharp > _EXTRA_NATS and over_steep > _EXTRA_NATS_OVER_STEEP
+        return width if is_clear and least < width < most else 0.0

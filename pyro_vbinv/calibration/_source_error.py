@@ -24,7 +24,7 @@ from torch import Tensor
 from ..operators import PointSources
 
 _STEPS = 10  # The most steps of Gauss-Newton.
-_SETTLED_MOVE = 1e-3  # They end once the typical source moves by less, in pixels.
+_SETTLED_MOVE = 1e-2  # They end once no source moves by more, in pixels.
 _WIDTH_ROUNDS = 3  # The number of corrections of the PSF's width.
 _SIGNIFICANT_STDS = 4  # A correction must be so many times its standard error,
 _LEAST_CHANGE = 0.015  # and change the PSF by this share.
@@ -167,7 +167,7 @@ class _Photometry:
             self._flux = self._flux + step[:count]
             moves = step[count:].reshape(self._rough.shape)
             self._position = self._position + moves.clip(-_LONGEST_MOVE, _LONGEST_MOVE)
-            if np.median(np.abs(moves)) < _SETTLED_MOVE and picture.any():
+            if np.abs(moves).max() < _SETTLED_MOVE and picture.any():
                 break
 
         # These columns are a widening, less what the fluxes and positions can make up for.

@@ -71,7 +71,7 @@ class _KernelMessenger(Messenger):
         mean = (1 - _STRAY_LIGHT) * self._mean + _STRAY_LIGHT / self._mean.numel()
         concentration = (mean / self._std).square().clamp(min=_LEAST_CONCENTRATION)
         msg["fn"] = dist.Gamma(concentration.to(like), (concentration / mean).to(like)).to_event(2)
-        msg["infer"] = {**msg["infer"], "remark": _REMARK.format(self._name)}
+        msg["infer"] = {**msg["infer"], "remarks": [_REMARK.format(self._name)]}
         self._mean = self._mean.to(like)
 
     def _pyro_post_sample(self, msg: dict[str, Any]) -> None:

@@ -10,7 +10,6 @@ files hold the rule for one kind of factor, and importing such a file registers 
 from . import (
     _bounded,
     _chain,
-    _correlated,
     _exponential,
     _families,
     _field,
@@ -41,6 +40,7 @@ from ._base import Fragment, Message, Term, Traits
 from ._beliefs import Beliefs, EPFactor, Moments, Refinement
 from ._build import build
 from ._components import Components, TiltedMarginal, mixture_quantiles
+from ._correlated import Whitened
 from ._flux import Flux
 from ._links import LinkedData, PropagatedLink, with_merged_links
 from ._local import LocalScales
@@ -53,6 +53,7 @@ from ._registry import register_fragment
 from ._tilting import Tilted
 
 __all__ = [
+    "Whitened",
     "Augmented",
     "Beliefs",
     "TransformedNormal",

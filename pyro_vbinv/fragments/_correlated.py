@@ -9,7 +9,7 @@ import torch
 
 from ..distributions import CorrelatedNormal
 from ..operators import FLOAT, compact
-from ..tracing import Site
+from ..tracing import Linear, Monomial, Site
 from ._base import Fragment
 from ._normal import Normal
 from ._power import PowerFactor
@@ -17,9 +17,17 @@ from ._registry import register_fragment
 
 
 class Whitened(Normal):
-    """A normal factor on the innovations of correlated noise, one for each datum."""
+    """A normal factor on the innovations of correlated noise, one for each datum.
+
+    Attributes:
+        least_frequency: Below this, in cycles per datum, its spectrum is too coarse to be checked.
+    """
 
     rule = "conjugate normal, after whitening"
+
+    def __init__(self, site: Site, rows: Linear, scale: Monomial) -> None:
+        super().__init__(site, rows, scale)
+        self.least_frequency = 2 / max(site.distribution.whitening.spectrum.shape[1:])
 
 
 @register_fragment(CorrelatedNormal)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import pyro
@@ -100,11 +100,11 @@ class Data(NamedTuple):
             )
         return cls(values, used, y is not None)
 
-    def observe(self, likelihood: Any, name: str = "y", remark: str = "") -> Tensor:
-        """Make the data's sample statement. Any `remark` goes into the posterior's summary."""
+    def observe(self, likelihood: Any, name: str = "y", remarks: Sequence[Any] = ()) -> Tensor:
+        """Make the data's sample statement. Any `remarks` go into the posterior's summary."""
         likelihood = likelihood if self.mask is None else likelihood.mask(self.mask)
         obs = self.values if self.given else None
-        infer: Any = {"remark": remark} if remark else {}
+        infer: Any = {"remarks": remarks} if remarks else {}
         return pyro.sample(name, likelihood.to_event(self.values.dim()), obs=obs, infer=infer)
 
 

@@ -17,6 +17,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .._diagnostic import Diagnostic, diagnostic
 from ..calibration import NOISE_KINDS, Noise, measure_noise
 from ..distributions import PoissonNormal
 from ..operators import FLOAT, aligned, as_constant, as_number, as_tensor, axis_names, unit_of
@@ -156,7 +157,7 @@ class Readout:
             kind = "white"
         doubts_psf = is_direct and psf is not None and not detector.exact_psf
         is_needed = kind != "white" or doubts_psf or sources is not None
-        if not (data.given and is_needed) or detector.is_poisson:
+        if not (data.given and is_needed):
             return self
         noise = measure_noise(
             data.values,
@@ -248,15 +249,32 @@ class Readout:
         """
         data = self.picture.data
         light = _affine(light, self["exposure"], self["background"])
+        remarks = [] if self.measured is None else self.measured.remarks(name)
         if counted:
-            return data.observe(self._counts(light), name)
-        remark = self._remark(name)
+            return data.observe(self._counts(light), name, self._doubts_of_counts(name))
         mean = _affine(light, self["gain"], self["offset"])
         if self.measured is not None and self.is_correlated:
             likelihood = self.measured.likelihood(mean, level)
-            return pyro.sample(name, likelihood, obs=data.values, infer={"remark": remark})
+            return pyro.sample(name, likelihood, obs=data.values, infer={"remarks": remarks})
         scale = self._scale(light, level)
-        return data.observe(self.detector.family(mean, scale), name, remark)
+        return data.observe(self.detector.family(mean, scale), name, remarks)
+
+    def _doubts_of_counts(self, name: str) -> list[str | Diagnostic]:
+        """Report an error of the PSF, for which the likelihood of counts has no room."""
+        noise = self.measured
+        if noise is None:
+            return []
+        doubts: list[str | Diagnostic] = [
+            own for own in noise.remarks(name) if isinstance(own, Diagnostic)
+        ]
+        if not doubts and noise.psf_variance.any():
+            message = (
+                f"The PSF errs by {noise.psf_error:.0%}, for which the counts at site '{name}' "
+                "have no allowance, so the error bars are too narrow. Measure it again; or, for "
+                'bright data, pass gain= in place of likelihood="poisson".'
+            )
+            doubts.append(diagnostic("wrong_psf", [name], message))
+        return doubts
 
     def _photon_counter(self, rate: Tensor) -> PoissonNormal:
         settings = (self[name] for name in ("gain", "offset", "read_noise"))
@@ -300,14 +318,6 @@ class Readout:
         if not is_usable.any():
             raise ValueError("noise must be a function that gives a positive scale for each mean.")
         return torch.where(is_usable, scale, scale[is_usable].min())
-
-    def _remark(self, name: str) -> str:
-        """Say for `summary()` what was measured, unless that has changed nothing."""
-        noise = self.measured
-        if noise is None:
-            return ""
-        is_plain = noise.kind in ("white", "known") and noise.psf is None
-        return "" if is_plain and not noise.psf_variance.any() else f"Site '{name}': {noise}"
 
 
 def _affine(values: Tensor, factor: Tensor, shift: Tensor) -> Tensor:

@@ -37,10 +37,9 @@ from ._picture import Exposures, Frames, Picture
 # How many observations, per pixel, the prior against one order alone counts as (guides/images.md).
 _RESTRAINT = 0.01
 _LEANING = 4  # The odds on first differences for counts, which tell little of fine detail.
-# Correlated noise looks like fine texture, so the prior may not call a place flat as readily. It then
-# has this power and window, which widen the error bars in flat places.
-_GENTLE_POWER = 0.25
-_GENTLE_WINDOW = 5
+# Correlated noise looks like fine texture, so the prior may not call a place flat as readily. This
+# power of the field widens the error bars there.
+_GENTLE_POWER = 0.2
 _FLUX_WIDTH = 3  # A flux's prior has this multiple of a bound on it for its standard deviation.
 
 
@@ -332,9 +331,8 @@ class Restoration:
         nonnegative = self._nonnegative or setup.is_counted
         blurred = bool(setup.optics or self._unknown) or isinstance(self.operator, Blur)
         sharpened = blurred and len(grid) == 2 and not nonnegative and self._sources is None
-        shape: dict[str, Any] = {"window": 2 if len(grid) > 2 or sharpened else 3}
-        if not blurred and len(grid) == 2 and any(own.is_correlated for own in setup.readouts):
-            shape = {"window": _GENTLE_WINDOW, "power": _GENTLE_POWER}
+        is_gentle = any(readout.is_correlated for readout in setup.readouts)
+        options: dict[str, Any] = {"power": _GENTLE_POWER} if is_gentle else {}
         return ImageField(
             grid,
             scale,
@@ -343,7 +341,8 @@ class Restoration:
             channels=mix,
             channel_scale=relative,
             nonnegative=nonnegative,
-            **shape,
+            window=2 if len(grid) > 2 or sharpened else 3,
+            **options,
         )
 
 

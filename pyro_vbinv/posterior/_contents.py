@@ -140,7 +140,7 @@ def _corrected_trace(fit: Fit) -> list[float]:
 def _remarks(result: Result) -> list[str]:
     graph = result.fit.graph
     q = result.fit.q
-    remarks = [*describe(result.strategy), *graph.remarks]
+    remarks = [*describe(result.strategy), *(own for own in graph.remarks if isinstance(own, str))]
     for fragment in graph.fragments:
         if isinstance(fragment, Remarking) and (remark := fragment.remark(q)):
             remarks.append(remark)

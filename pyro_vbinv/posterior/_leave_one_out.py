@@ -13,6 +13,7 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
+from .._diagnostic import Diagnostic, diagnostic
 from ..distributions import LOG_2PI, legendre
 from ..engine import Fit
 from ..fragments import Beliefs, Fragment, Message, Moments, PropagatedLink
@@ -27,6 +28,7 @@ _FARTHEST_BREAK = 1e3  # No panel ends further than this many standard deviation
 _PANEL_NODES = 4  # The number of Gauss-Legendre nodes in each panel.
 _NARROWEST_CAVITY = 1e-9  # The least standard deviation of a cavity, in noise scales.
 _MAX_LEVERAGE = 1 - 1e-12  # At a leverage of one, the cavity's variance would be infinite.
+_RESOLVED_ESTIMATE = 0.99  # An iterative solver cannot tell a higher leverage from one.
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,6 +94,21 @@ class LeaveOneOut:
         seen = self.seen.to(like.device, copy=True)
         arrays = (getattr(self, field.name) for field in fields(self) if field.name != "seen")
         return LeaveOneOut(seen, *(array.to(like, copy=True) for array in arrays))
+
+
+def unresolved_leverages(name: str, checks: LeaveOneOut, is_estimate: bool) -> Iterator[Diagnostic]:
+    """Report leverages so near one that their complements, by which all is divided, are in doubt."""
+    limit = _RESOLVED_ESTIMATE if is_estimate else _MAX_LEVERAGE
+    count = int((checks.leverage >= limit).sum())
+    if count:
+        remedy = 'For exact ones, fit a crop with CAVI and solver="sparse"'
+        yield diagnostic(
+            "unresolved_leverage",
+            [name],
+            f"The leverages of {count} data at site '{name}' are too near one to be resolved, so "
+            "their leave-one-out results and the score may be far off. "
+            f"{remedy if is_estimate else 'No other data predict them'}.",
+        )
 
 
 def error_of_sum(values: Tensor) -> float:

@@ -14,7 +14,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .._diagnostic import Diagnostic
+from .._diagnostic import Diagnostic, warn
 from ..engine import Start, Task, diagnose
 from ..operators import GLOBAL_STATE, check_count
 from ..solvers import deferring_failures, reporting_memory, showing_progress
@@ -27,9 +27,10 @@ from ._empirical import Empirical, closed_form
 from ._extras import require_extra
 from ._fitted import Fitted
 from ._functional import Functional, functional, levels
-from ._leave_one_out import LeaveOneOut
+from ._leave_one_out import LeaveOneOut, unresolved_leverages
 from ._mixture import Mixture
 from ._prediction import Prediction, predict
+from ._prior_share import prior_share
 from ._storage import decode_posterior, encode_posterior
 from ._text import Text, summary_rows, table
 
@@ -239,6 +240,19 @@ class Posterior:
         low, high = self._q.shaped(name, self._q.quantiles(name, levels(mass)))
         return low, high
 
+    @_with_progress
+    def prior_share(self, name: str) -> Tensor:
+        """Return the share of each element's posterior variance that is due to the prior.
+
+        Near 0 the data determine the element, up to their noise. Near 1 they do not, so its value
+        and its error bar are only as good as the prior. For a large site, the shares are estimated
+        from draws, to about ±0.07.
+
+        Args:
+            name: A Gaussian site, or a linear deterministic one.
+        """
+        return self._q.shaped(name, prior_share(self._q, name))
+
     def inclusion(self, name: str) -> Tensor:
         """Return each element's posterior probability of coming from the slab of its prior.
 
@@ -318,7 +332,7 @@ class Posterior:
         """Return each datum's leave-one-out residual, predictive density, leverage and influence.
 
         No refit is needed: each datum's message is divided out of q, with the hyperparameters
-        and the local scales held as they are.
+        and the local scales held as they are. It warns of leverages too near one to be resolved.
 
         Args:
             name: The data site. It may be left out if the model has only one.
@@ -335,7 +349,9 @@ class Posterior:
             raise ValueError(
                 f"name must be one of the data sites {list(self._checks)}; got {name!r}."
             )
-        return self._checks[name]._copy(self._any_site)
+        checks = self._checks[name]
+        warn(unresolved_leverages(name, checks, is_estimate=self.solver == "iterative"))
+        return checks._copy(self._any_site)
 
     @_with_progress
     def summary(self, mass: float = 0.95) -> str:

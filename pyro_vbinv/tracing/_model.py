@@ -146,7 +146,7 @@ class TracedModel:
     derived: dict[str, tuple[Linear, torch.Size]] = field(default_factory=dict)
     deterministic: dict[str, Tensor] = field(default_factory=dict)  # those that are not affine
     drawn: set[str] = field(default_factory=set)  # the derived sites that draws include
-    remarks: list[str] = field(default_factory=list)  # what sites' `infer` has for the summary
+    remarks: list[Any] = field(default_factory=list)  # what sites' `infer` has for the summary
     missing: dict[str, Tensor] = field(default_factory=dict)  # made by obs_mask; integrated out
     foreign: dict[str, Tensor] = field(default_factory=dict)  # not to be fitted, at any value
     fixed: dict[str, Tensor] = field(default_factory=dict)  # params that a handler has set

@@ -74,8 +74,7 @@ class Tracer(Messenger):
             return
         if name in self.model.sites:
             raise ValueError(f"The model has two sample sites named '{name}'; rename one.")
-        if remark := msg["infer"].get("remark"):
-            self.model.remarks.append(str(remark))
+        self.model.remarks += msg["infer"].get("remarks", ())
         with self.memory.paused():
             now = {**msg, **{k: self._snapshot(msg[k]) for k in ("fn", "value", "mask", "scale")}}
             if msg["infer"].get("_deterministic") or _is_reparametrised(now):

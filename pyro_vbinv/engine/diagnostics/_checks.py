@@ -30,6 +30,11 @@ def _events(result: Result) -> Iterable[Diagnostic]:
     return result.events
 
 
+def _doubts_of_the_model(result: Result) -> Iterable[Diagnostic]:
+    """Report what the model itself has put among its sites' `infer={"remarks": ...}`."""
+    return [own for own in result.fit.graph.remarks if isinstance(own, Diagnostic)]
+
+
 def _raised_weights(result: Result) -> Iterator[Diagnostic]:
     """Report expectation propagation that converged only with a floor on its weights."""
     if result.fit.q.caution:
@@ -152,6 +157,7 @@ CHECKS: tuple[Callable[[Result], Iterable[Diagnostic]], ...] = (
     _not_converged,
     narrow_scales,
     _heavy_tails,
+    _doubts_of_the_model,
     misfit_of_data,
     unsupported_pictures,
 )

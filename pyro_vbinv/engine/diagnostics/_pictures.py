@@ -17,7 +17,7 @@ from torch.nn.functional import max_pool2d
 
 from ... import _thresholds as thresholds
 from ..._diagnostic import Diagnostic, diagnostic
-from ...operators import FLOAT, difference_bands
+from ...operators import FLOAT, difference_bands, rms
 from ...solvers import Covariance, Rows
 from ..iteration import Fit
 from ._result import Result
@@ -96,8 +96,9 @@ def _beyond_the_grid(picture: _Picture) -> Iterator[Diagnostic]:
     rows, columns = (torch.arange(size).minimum(torch.arange(size).flip(0)) for size in mean.shape)
     depth = rows[:, None].minimum(columns)
     rim, inside = (mean[(depth >= own.start) & (depth < own.stop)] for own in _RIM_DEPTHS)
-    typical = float(mean[depth >= _RIM_DEPTHS[1].start].abs().mean())
-    excess = float(rim.mean() - inside.mean().clamp(min=0)) / (typical or 1.0)
+    typical = rms(mean[depth >= _RIM_DEPTHS[1].start])
+    # The corners, which few rays cross, may be pushed the other way.
+    excess = float(rim.quantile(0.75) - inside.abs().quantile(0.75)) / (typical or 1.0)
     _LOG.debug("The rim of '%s' stands out by %.2f of its typical value.", picture.site, excess)
     if excess > thresholds.BRIGHT_RIM:
         yield diagnostic(

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ... import _thresholds as thresholds
 from ..._diagnostic import Diagnostic, diagnostic
-from ...fragments import Fragment, Propagated
+from ...fragments import Fragment, Propagated, Whitened
 from ...solvers import Covariance
 from .._misfit import pearson_residuals
 from ..iteration import Fit, collapses
@@ -33,7 +33,12 @@ _STANDARD_ERRORS = 5  # A pattern must be this far from chance, and also large e
 _BAND_EDGES = 0.5 ** torch.arange(7.0, 1, -1)  # The octaves of frequency, in cycles per datum.
 _LEAST_FREQUENCIES = 8  # A band with fewer is not examined.
 _LEAST_RESIDUAL = 0.1  # Nor is one in which the fit leaves less than this share of the noise.
+_MOST_CHANNELS = 4
 _SIGNAL_BINS = 4
+_MEDIAN_SQUARE = 0.455  # That of a standard normal variable.
+_WHITE_RISE = (
+    1.35  # Data are mostly white if their squared differences grow less with a doubled lag.
+)
 _CLIPPED = 3.0  # In the search for patterns, no residual counts as more than so many typical ones.
 
 
@@ -41,17 +46,22 @@ class _Residuals(NamedTuple):
     """One site's standardised residuals, and those of its replicates.
 
     Attributes:
+        fragment: The likelihood.
         values: The residuals in the shape of the data, with zeros where those are masked.
         replicates: The same for each replicate, along a first dimension.
         seen: True at the data that count.
         fitted: The fitted mean of each datum, or any function that rises or falls with it.
     """
 
-    site: str
+    fragment: Fragment
     values: Tensor
     replicates: Tensor
     seen: Tensor
     fitted: Tensor
+
+    @property
+    def site(self) -> str:
+        return self.fragment.site
 
     @property
     def clipped(self) -> Tensor:
@@ -100,7 +110,7 @@ def _all_residuals(fit: Fit) -> Iterator[_Residuals]:
                 if seen.sum() < _LEAST_DATA:
                     continue
                 yield _Residuals(
-                    fragment.site,
+                    fragment,
                     values.where(seen, 0.0).reshape(shape),
                     (replicates[which] * seen).reshape(-1, *shape),
                     seen.reshape(shape),
@@ -150,36 +160,88 @@ def _standardised(fit: Fit, fragment: Fragment) -> tuple[Tensor, Tensor] | None:
 
 
 def _copied(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
-    """Report a learned noise level so low that the fit follows nearly all of the noise."""
+    """Report a noise level so low that the fit follows nearly all of the noise.
+
+    A stated level may rightly be so low. It is doubted only under a prior on differences, and if
+    the data have white noise well above it.
+    """
     site = residuals.site
-    fragment = next(f for f in fit.graph.fragments if f.site == site and f.rows)
+    graph = fit.graph
+    fragment = residuals.fragment
     learned = [
-        name for scale in fragment.scales for name in scale.powers if name not in fit.graph.local
+        name for scale in fragment.scales for name in scale.powers if name not in graph.local
     ]
     leverage = 1 - float(residuals.replicates[:, residuals.seen].square().mean())
     _LOG.debug("The data at '%s' have the mean leverage %.3f.", site, leverage)
-    if not learned or leverage <= thresholds.COPIED_LEVERAGE:
-        return None
-    return diagnostic(
-        "copies_data",
-        [site, *learned],
+    opening = (
         f"The fit copies the data at site '{site}': each datum decides {leverage:.0%} of its own "
-        "fitted value, so the noise level and the error bars may be far too low. Noise that is "
-        "correlated, as in a processed photograph, does this. State the noise level, or measure it "
-        'with vb.measure_noise(y, kind="correlated"); for Restoration pass noise="correlated".',
+        "fitted value, so the error bars may be far too narrow."
     )
+    if learned and leverage > thresholds.COPIED_LEVERAGE:
+        remedy = (
+            "Noise that is correlated, as in a processed photograph, does this. State the noise "
+            'level, or measure it with vb.measure_noise(y, kind="correlated"); for Restoration pass '
+            'noise="correlated".'
+        )
+        return diagnostic("copies_data", [site, *learned], f"{opening} {remedy}")
+    is_smooth = any(f.traits.ignores_level for f in graph.fragments)
+    if (
+        learned
+        or not is_smooth
+        or leverage < thresholds.TRUSTED_RESIDUAL
+        or not fragment.traits.normal
+    ):
+        return None
+    weight = collect([fragment], fit.q)[fragment.rows[0]].weight.reshape(residuals.seen.shape)
+    data = fragment.rows[0].offset.reshape(weight.shape)
+    excess = _white_variance(data, weight.where(residuals.seen, torch.nan))
+    if not excess > thresholds.UNEVEN_VARIANCE:
+        return None
+    remedy = (
+        f"The data seem to have white noise of {math.sqrt(excess):.2g} times the stated level. "
+        "Check that level, or learn it."
+    )
+    return diagnostic("copies_data", [site], f"{opening} {remedy}")
+
+
+def _white_variance(data: Tensor, weight: Tensor) -> float:
+    """Return the variance of white noise that dominates the data, times their `weight`, or else 0.
+
+    Under such noise, data that are two apart differ little more than neighbours do.
+    """
+    axis = max(range(data.dim()), key=lambda own: data.shape[own])
+    data, weight = data.movedim(axis, 0), weight.movedim(axis, 0)
+    near, far = (
+        float(
+            (
+                (data[lag:] - data[:-lag]).square() / (1 / weight[lag:] + 1 / weight[:-lag])
+            ).nanmedian()
+        )
+        for lag in (1, 2)
+    )
+    _LOG.debug("Differences have the median squares %.2f and %.2f.", near, far)
+    return (2 * near - far) / _MEDIAN_SQUARE if far < _WHITE_RISE * near else 0.0
 
 
 def _correlated(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
     """Report a band of frequencies that has far more than its share of the residuals' power."""
-    bands = _frequency_bands(residuals.values.shape)
-    axes = list(range(-residuals.values.dim(), 0))
+    shape = residuals.values.shape
     both = torch.cat([residuals.clipped[None], residuals.replicates]).float()
-    power = torch.fft.rfftn(both, dim=axes).abs().square_().flatten(1) / int(residuals.seen.sum())
+    # A short axis holds channels, whose spectra are added up.
+    axes = [1 + axis for axis, size in enumerate(shape) if size > _MOST_CHANNELS]
+    if not axes:
+        return None
+    bands = _frequency_bands([both.shape[axis] for axis in axes])
+    power = torch.fft.rfftn(both, dim=axes).abs().square_()
+    power = power.movedim(axes, list(range(-len(axes), 0))).reshape(len(both), -1, len(bands))
+    power = power.sum(1) / int(residuals.seen.sum())
     counts = torch.bincount(bands)
     observed = torch.bincount(bands, power[0]) / counts
     expected = torch.bincount(bands, power[1:].mean(0)) / counts
     is_usable = (counts >= _LEAST_FREQUENCIES) & (expected > _LEAST_RESIDUAL)
+    if isinstance(residuals.fragment, Whitened):
+        unresolved = int((residuals.fragment.least_frequency >= _BAND_EDGES).sum())
+        is_usable[: unresolved * len(axes)] = False
     if is_usable.sum() < 2:
         return None
     ratios = (observed / expected)[is_usable]
@@ -190,7 +252,7 @@ def _correlated(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
     _LOG.debug(
         "The bands of '%s' have %s times the expected power, and surely %.2f.",
         residuals.site,
-        ratios.round(decimals=1).tolist(),
+        ratios.double().round(decimals=1).tolist(),
         surest,
     )
     if not surest > thresholds.CORRELATED_POWER:
@@ -205,7 +267,7 @@ def _correlated(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
     )
 
 
-def _frequency_bands(shape: torch.Size) -> Tensor:
+def _frequency_bands(shape: Sequence[int]) -> Tensor:
     """Number the frequencies of a real FFT by their octave, and the axis that they lie nearest."""
     frequencies = [torch.fft.fftfreq(size, dtype=torch.float32) for size in shape[:-1]]
     frequencies.append(torch.fft.rfftfreq(shape[-1], dtype=torch.float32))
