@@ -4,14 +4,13 @@ Each seed makes one problem: a crop of a photograph or a phantom, denoised, inpa
 counted or scanned. It is fitted by `Restoration` as it was made, and once more with a fault in the
 PSF, the noise model or the grid.
 
-    python models/misfit.py --first 0 --count 200
+    python models/misfit.py --first 0 --count 200 --only wrong
 """
 
-import argparse
-import json
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import _study as study
 import numpy as np
 import torch
 from scipy import ndimage, signal
@@ -31,11 +30,11 @@ class Problem(NamedTuple):
 
     fault: str
     model: vb.models.Restoration
-    args: tuple
+    args: tuple[Any, ...]
     truth: np.ndarray
 
 
-def photograph(rng, side):
+def photograph(rng: np.random.Generator, side: int) -> Any:
     picture = getattr(data, rng.choice(PHOTOGRAPHS))() / 255
     picture = color.rgb2gray(picture) if picture.ndim == 3 else picture
     picture = transform.downscale_local_mean(picture, 2 if min(picture.shape) > 2.2 * side else 1)
@@ -43,19 +42,21 @@ def photograph(rng, side):
     return max((picture[i : i + side, j : j + side] for i, j in corners), key=np.std)
 
 
-def gaussian(width):
+def gaussian(width: float) -> Any:
     taps = np.exp(-0.5 * (np.arange(-7, 8) / width) ** 2)
     return np.outer(taps, taps) / taps.sum() ** 2
 
 
-def streak(length, angle):
+def streak(length: float, angle: float) -> Any:
     psf = np.zeros((15, 15))
     for t in np.linspace(-length / 2, length / 2, 200):
         psf[round(7 + t * np.sin(angle)), round(7 + t * np.cos(angle))] += 1
     return psf / psf.sum()
 
 
-def wrong_noise(rng, clean, level):
+def wrong_noise(
+    rng: np.random.Generator, clean: Any, level: float
+) -> tuple[str, Any, dict[str, Any]]:
     """Return the name of a fault of the noise, noise that has it, and the options of the model."""
     white = rng.normal(size=clean.shape)
     fault = rng.choice(["correlated", "growing", "understated"])
@@ -67,7 +68,7 @@ def wrong_noise(rng, clean, level):
     return fault, level * white, {"noise": level / rng.uniform(2, 5)}
 
 
-def scan(rng, is_wrong):
+def scan(rng: np.random.Generator, is_wrong: bool) -> Problem:
     side = int(rng.choice([40, 48]))
     truth = vb.problems.shepp_logan((side, side)).numpy()
     if rng.random() < 0.5:
@@ -81,7 +82,8 @@ def scan(rng, is_wrong):
     K = vb.operators.ParallelBeam((side, side), angles, detectors)
     clean = (K @ torch.tensor(truth)).numpy()
     level = rng.uniform(0.005, 0.03) * clean.max()
-    noise, options = level * rng.normal(size=clean.shape), {}
+    noise = level * rng.normal(size=clean.shape)
+    options: dict[str, Any] = {}
     if fault == "noise":
         fault, noise, options = wrong_noise(rng, clean, level)
     y = clean + noise
@@ -98,7 +100,7 @@ def scan(rng, is_wrong):
     return Problem(fault, vb.models.Restoration(operator=K, **options), (y,), truth)
 
 
-def problem(seed, is_wrong):
+def problem(seed: int, is_wrong: bool) -> Problem:
     rng = np.random.default_rng(seed)
     task = TASKS[seed % len(TASKS)]
     if task == "scan":
@@ -112,7 +114,9 @@ def problem(seed, is_wrong):
     clean = truth if psf is None else signal.convolve(scene, psf, "valid").clip(0)
     level = rng.uniform(0.02, 0.1) if psf is None else 10 ** rng.uniform(-2.5, -1.7)
     mask = rng.random(truth.shape) < rng.uniform(0.5, 0.9) if task == "inpaint" else None
-    fault, noise, options = "", level * rng.normal(size=clean.shape), {}
+    fault = ""
+    noise = level * rng.normal(size=clean.shape)
+    options: dict[str, Any] = {}
     if is_wrong and psf is not None and rng.random() < 0.6:
         factor = rng.uniform(1.3, 2) ** rng.choice([-1, 1])
         fault = "wide PSF" if factor > 1 else "narrow PSF"
@@ -134,7 +138,7 @@ def problem(seed, is_wrong):
     return Problem("gain" if gain > 1 else fault, model, (y,), gain * photons * truth)
 
 
-def outcome(seed, is_wrong):
+def outcome(seed: int, is_wrong: bool) -> dict[str, Any]:
     """Fit one problem, and return its task, its fault, how often its intervals hold, and codes."""
     own = problem(seed, is_wrong)
     with warnings.catch_warnings():
@@ -152,28 +156,22 @@ def outcome(seed, is_wrong):
     }
 
 
-def main(first, count, kinds):
-    for is_wrong in kinds:
-        outcomes = []
-        for seed in range(first, first + count):
-            outcomes.append(outcome(seed, is_wrong))
-            print(json.dumps(outcomes[-1]), flush=True)
-        if not is_wrong:
-            print(f"Of {count} right models, {sum(bool(o['codes']) for o in outcomes)} warn.")
-            continue
-        misleading = [o for o in outcomes if o["held"] < MISLEADING]
-        warned = sum(bool(o["codes"]) for o in misleading)
-        print(f"Of {count} wrong models, {len(misleading)} mislead, and {warned} of those warn.")
+def report(seeds: range, is_wrong: bool) -> None:
+    outcomes = [outcome(seed, is_wrong) for seed in seeds]
+    notable = [
+        own for own in outcomes if own["held"] < MISLEADING or (own["codes"] and not is_wrong)
+    ]
+    study.table(("seed", "task", "fault", "held", "codes"), [[*own.values()] for own in notable])
+    held = np.median([own["held"] for own in outcomes])
+    print(f"In the median, the intervals hold {held:.2f} of the truth.")
+    if not is_wrong:
+        print(f"Of {len(seeds)} right models, {sum(bool(own['codes']) for own in outcomes)} warn.")
+        return
+    warned = sum(bool(own["codes"]) for own in notable)
+    print(f"Of {len(seeds)} wrong models, {len(notable)} mislead, and {warned} of those warn.")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=12, help="the number of problems")
-    parser.add_argument("--only", choices=["right", "wrong"], help="fit only these models")
-    options = parser.parse_args()
-    main(
-        options.first,
-        options.count,
-        [own == "wrong" for own in ([options.only] if options.only else ["right", "wrong"])],
-    )
+    args = study.options(__doc__, first=0, count=200, only="")
+    for kind in [args.only] if args.only else ["right", "wrong"]:
+        report(range(args.first, args.first + (1 if args.small else args.count)), kind == "wrong")

@@ -34,11 +34,12 @@ _FIRST_NOISE = 0.1
 _LEAST_NOISE = 0.025
 _FIRST_SPREAD = 0.5  # The standard deviation with which the sharp gradients start.
 
-_CORRELATION = 1.5  # A diagonal q understates the variances, which count with this factor.
+_CORRELATION = 1.3  # A diagonal q understates the variances, which count with this factor.
 _WIDENED_SHARE = 0.75  # Each level starts with this share of the kernel spread out,
 _WIDENING = 1 / 8  # by a Gaussian of this share of its width, so that lost parts can come back.
-_FAINT_TAP = 0.05  # Taps below this share of the peak are dropped, unless they touch the rest,
-_FAINT_ISLAND = 0.05  # and so are islands with less than this share of the light.
+_FAINT_TAP = 0.05  # Taps below this share of the peak are dropped at full size,
+_FAINT_COARSE_TAP = 0.1  # and below this one at the other levels.
+_FAINT_ISLAND = 0.05  # So are islands with less than this share of the light.
 
 
 class KernelPosterior(NamedTuple):
@@ -145,9 +146,9 @@ def _moved(taps: np.ndarray, shift: list[int]) -> np.ndarray:
     return np.roll(taps, shift, (0, 1))
 
 
-def _pruned(kernel: np.ndarray, keeps_rim: bool) -> np.ndarray:
+def _pruned(kernel: np.ndarray, faint: float, keeps_rim: bool) -> np.ndarray:
     """Drop the faint taps and small islands that noise and texture leave in a kernel."""
-    islands, count = ndimage.label(kernel > _FAINT_TAP * kernel.max(), np.ones((3, 3)))
+    islands, count = ndimage.label(kernel > faint * kernel.max(), np.ones((3, 3)))
     light = ndimage.sum_labels(kernel, islands, range(count + 1))
     light[0] = 0
     is_kept = (light >= min(_FAINT_ISLAND * light.sum(), light.max()))[islands]
@@ -175,11 +176,11 @@ class _Level:
         rows, columns = (slice(t - 1, t - 1 + size) for size, t in zip(corner.shape, shape))
         self._data = gradients.new_zeros(2, *self._torus)
         self._data[:, rows, columns] = gradients
-        self._mask = gradients.new_zeros(self._torus)
-        self._mask[rows, columns] = is_known.to(gradients)
+        self._is_known = gradients.new_zeros(self._torus)
+        self._is_known[rows, columns] = is_known.to(gradients)
 
         to_scene = [-(taps // 2) for taps in shape]
-        self._under_data = self._mask.roll(to_scene, (0, 1))
+        self._under_data = self._is_known.roll(to_scene, (0, 1))
         self._mean = self._data.roll(to_scene, (1, 2))
         self._variance = torch.full_like(self._mean, _FIRST_SPREAD**2)
         self._noise = _FIRST_NOISE
@@ -199,7 +200,8 @@ class _Level:
             updated = self._updated_kernel(kernel)
             is_last = sweep == sweeps - 1
             if is_last or (is_finest and sweep == sweeps // 2):
-                updated = _pruned(updated, keeps_rim=is_finest and is_last)
+                faint = _FAINT_TAP if is_finest else _FAINT_COARSE_TAP
+                updated = _pruned(updated, faint, keeps_rim=is_finest and is_last)
             if updated.sum() > 0:  # A picture without edges says nothing of the kernel.
                 kernel = updated / updated.sum()
                 self._mean *= float(updated.sum())
@@ -210,7 +212,7 @@ class _Level:
         taps = torch.from_numpy(kernel).float()
         transfer = self._forward(taps)
         adjoint = transfer.conj().resolve_conj()
-        weight = self._mask / self._noise**2
+        weight = self._is_known / self._noise**2
         prior = _window_mean(1 / _window_mean(self._mean.square() + self._variance, 1), -1)
         from_data = self._inverse(self._forward(weight) * self._forward(taps.square()).conj())
         self._variance = 1 / (from_data.clamp(min=0) + prior)
@@ -249,10 +251,10 @@ class _Level:
 
     def _residual(self, kernel: np.ndarray) -> Tensor:
         transfer = self._forward(torch.from_numpy(kernel).float())
-        return (self._data - self._inverse(self._forward(self._mean) * transfer)) * self._mask
+        return (self._data - self._inverse(self._forward(self._mean) * transfer)) * self._is_known
 
     def _updated_kernel(self, kernel: np.ndarray) -> np.ndarray:
-        """Minimise the expected misfit over non-negative taps, by FISTA (Beck and Teboulle, 2009)."""
+        """Minimise the expected misfit over taps ≥ 0, by FISTA (Beck and Teboulle, 2009)."""
         spectrum, ridge = self._curvature()
         rows, columns = self.shape
         torus = 2 * rows, 2 * columns
@@ -276,7 +278,9 @@ class _Level:
         Louis (1982), which leaves the share of the data that the scene does not fit.
         """
         spectrum, ridge = self._curvature()
-        leverage = float((self._variance * self._under_data).sum() / self._mask.sum().clamp(min=1))
+        leverage = float(
+            (self._variance * self._under_data).sum() / self._is_known.sum().clamp(min=1)
+        )
         unfitted = max(1 - leverage / 2 * np.square(kernel).sum() / self._noise**2, 0.05)
         information = unfitted * (spectrum.clip(0) + ridge) / self._noise**2
         return np.full(kernel.shape, math.sqrt((1 / information).mean()))

@@ -42,10 +42,10 @@ class Channels:
         self.axis = axis
         self.mask = torch.from_numpy(seen)
         by_channel = seen[None] if axis is None else np.moveaxis(seen, axis, 0)
-        self.is_used = by_channel.reshape(len(by_channel), -1).any(1)
+        self.is_used = np.array([own.any() for own in by_channel])
         self.values = self.split(values)
         self.seen = self.split(seen)
-        self.complete = self.seen.all(0)
+        self.complete = np.asarray(self.seen.all(0))
         self.grey = self.values.mean(0)
 
     def split(self, array: np.ndarray) -> np.ndarray:

@@ -117,9 +117,10 @@ class Noise:
             remarks.append(diagnostic("wrong_psf", [site], message))
         if self.extra_blur:
             message = (
-                f"The data at site '{site}' look like a sharp scene under a wider PSF, with a further "
-                f"Gaussian blur of {self.extra_blur:.2g} pixels. If so, the result stays blurred, by "
-                "more than its error bars show. If the scene is truly this soft, pass exact_psf=True."
+                f"The data at site '{site}' look like a sharp scene under a wider PSF, with a "
+                f"further Gaussian blur of {self.extra_blur:.2g} pixels. If so, the result stays "
+                "blurred, by more than its error bars show. If the scene is truly this soft, "
+                "pass exact_psf=True."
             )
             remarks.append(diagnostic("wrong_psf", [site], message))
         return remarks

@@ -28,7 +28,7 @@ _SCORING_STEPS = 40
 _SMALL_GAIN = 0.05  # The scoring ends once a step gains fewer nats than this.
 _FIRST_ERROR = 0.05  # The value of ε from which its fit starts.
 _LARGEST_ERROR = 0.5  # Beyond this, the fit would ignore the PSF and have S explain everything.
-_SIGNIFICANT_NATS = 30.0  # An error counts if it raises the likelihood by this much,
+_SIGNIFICANT_NATS = 25.0  # An error counts if it raises the likelihood by this much,
 _SIGNIFICANT_LEVEL = 1.3  # and the noise level by this factor.
 _SHARP_EXPONENT = 2.8  # The spectrum of a sharp scene falls with this power of the frequency.
 _EXTRA_WIDTHS = 0.85, 2.1  # A further blur is suspected between these widths, in pixels,
@@ -166,7 +166,7 @@ class BlurredSpectrum:
         """Fit an exact PSF, where log S is the log of a power `law` plus any sum of `columns`."""
         basis = np.linalg.qr(np.column_stack(columns))[0]
         whittle = _Whittle(self._power / self._unit, self._gain * law, basis)
-        # The start matches the periodogram at the lowest frequencies, and where the signal is least.
+        # The start matches the periodogram at its lowest frequencies, and where the gain is least.
         is_low = self._radius <= np.quantile(self._radius, 0.05)
         scene = whittle.power[is_low].mean() / whittle.gain[is_low].mean()
         floor = np.median(whittle.power[whittle.gain <= np.quantile(whittle.gain, 0.25)])
@@ -199,7 +199,7 @@ class BlurredSpectrum:
         return PsfError(math.sqrt(error), level * math.sqrt(self._unit))
 
     def extra_blur(self) -> float:
-        """Return the width of a Gaussian blur that a sharp scene would have beyond the PSF, or 0."""
+        """Return the width of the Gaussian blur that a sharp scene would need besides, or 0."""
         if not self._unit > 0:
             return 0.0
         law = (self._radius / self._radius.mean()) ** -_SHARP_EXPONENT

@@ -50,8 +50,10 @@ class PoissonNormal(TorchDistribution):
         super().__init__(self.rate.shape, validate_args=validate_args)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> PoissonNormal:
-        parameters = (getattr(self, name).expand(batch_shape) for name in self.arg_constraints)
-        new = PoissonNormal(*parameters, validate_args=False)
+        parameters = {
+            name: getattr(self, name).expand(batch_shape) for name in self.arg_constraints
+        }
+        new = PoissonNormal(**parameters, validate_args=False)
         new._validate_args = self._validate_args
         return new
 

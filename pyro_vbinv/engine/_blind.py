@@ -57,7 +57,7 @@ class _AtKernel:
 
 
 class _KernelMessenger(Messenger):
-    """Does the work of `_AtKernel`. As the innermost handler, it has the first and the last word."""
+    """Does the work of `_AtKernel`. As the innermost handler, it acts first and last."""
 
     def __init__(self, name: str, kernel: KernelPosterior) -> None:
         super().__init__()
@@ -144,6 +144,6 @@ def _mean_of(node: dict[str, Any]) -> Tensor:
 def _refusal(name: str) -> NotConjugateError:
     return NotConjugateError(
         f"The blur '{name}' can be estimated only if it is the PSF in one call of "
-        "vb.operators.convolve, and each pixel of the result gives the mean of a datum at one site. "
-        "Write the model so, or use NUTS."
+        "vb.operators.convolve, and each pixel of the result gives the mean of a datum at one "
+        "site. Write the model so, or use NUTS."
     )

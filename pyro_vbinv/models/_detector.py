@@ -277,8 +277,7 @@ class Readout:
         return doubts
 
     def _photon_counter(self, rate: Tensor) -> PoissonNormal:
-        settings = (self[name] for name in ("gain", "offset", "read_noise"))
-        return PoissonNormal(rate, *settings, validate_args=False)
+        return PoissonNormal(rate, self["gain"], self["offset"], self["read_noise"], False)
 
     def _counts(self, rate: Tensor) -> Any:
         values = self.picture.data.values

@@ -168,7 +168,8 @@ class BlindOptics:
     def crop(self, scene: Tensor) -> Tensor:
         """Return the part of the scene that lies under the data."""
         starts = [(taps - 1) // 2 for taps in self._psf.shape[-2:]]
-        return scene[(..., *(slice(at, at + size) for at, size in zip(starts, self._grid)))]
+        frame: Any = (..., *(slice(at, at + size) for at, size in zip(starts, self._grid)))
+        return scene[frame]
 
     def blur(self, scene: Tensor) -> Tensor:
         """Blur a scene, whose channels come before its grid."""

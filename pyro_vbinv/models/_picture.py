@@ -357,7 +357,12 @@ def _broadcast(
     """Give `value` an axis of one entry for each axis of the data that it leaves out."""
     axes = set(range(len(shape)))
     trailing_axes = set(range(len(shape) - value.dim(), len(shape)))
-    choices = [axes - {channels}, trailing_axes, axes - {frames}, axes - {channels, frames}]
+    choices: list[set[Any]] = [
+        axes - {channels},
+        trailing_axes,
+        axes - {frames},
+        axes - {channels, frames},
+    ]
     choices += [{frames}, {channels}, {channels, frames}]
     for kept in choices:
         if not kept <= axes or len(kept) != value.dim():

@@ -138,9 +138,10 @@ class Restoration:
         self.operator = None if operator is None else as_operator(operator)
         self._psf_axes = axis_names(psf)
         self._center = center
-        has_other_axes = frame_axis is not None or channel_axis not in ("auto", None)
-        if self.psf is not None and self.psf.dim() < 3 and not has_other_axes:
-            self._center = psf_center(self.psf, center)
+        if self._taps is not None and frame_axis is None and channel_axis in ("auto", None):
+            # The centre of a PSF that may hold several blurs is checked once the data are known.
+            is_single = channel_axis_of(self._taps, self._taps.shape) is None
+            self._center = psf_center(self._taps, center) if is_single else center
         self._gain = 1.0 if self.operator is None else gain_of(self.operator)
         self._detector = Detector(
             likelihood,

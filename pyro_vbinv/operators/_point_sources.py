@@ -100,6 +100,7 @@ class PointSources:
 
     def jacobians(self, flux: Tensor, position: Tensor) -> list[LinearOperator]:
         """Return the picture's derivatives by the fluxes and the positions, which have no batch."""
+        flux, position = flux.double(), position.double()
         whole = position.floor()
         index, is_inside = self._places(whole.long())
         fraction = position - whole

@@ -97,7 +97,7 @@ class LeaveOneOut:
 
 
 def unresolved_leverages(name: str, checks: LeaveOneOut, is_estimate: bool) -> Iterator[Diagnostic]:
-    """Report leverages so near one that their complements, by which all is divided, are in doubt."""
+    """Report leverages so near one that their complements, which are divisors, are in doubt."""
     limit = _RESOLVED_ESTIMATE if is_estimate else _MAX_LEVERAGE
     count = int((checks.leverage >= limit).sum())
     if count:

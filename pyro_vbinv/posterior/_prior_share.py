@@ -38,6 +38,11 @@ def prior_share(q: Fitted, name: str) -> Tensor:
             f"Site '{name}' has no Gaussian q, so it has no share of the prior. Ask for one of the "
             f"unknowns {[site for own in part.joints if own.factory for site in own.parts]}."
         )
+    if not all(any(rows.data for rows in joint.covariance.system.rows) for joint in joints):
+        raise ValueError(
+            f"This posterior does not keep the data's part in the precision of '{name}', as a file "
+            "of the dense solver does not. Call prior_share on the fit itself, before saving it."
+        )
     terms = [_variances(joint, _selection(joint, name, rows)) for joint in joints]
     by_data, by_prior = torch.stack(terms).sum(0)
     total = by_data + by_prior
@@ -75,8 +80,7 @@ def _variances(joint: Joint, operator: LinearOperator) -> Tensor:
 def _exactly(covariance: Covariance, vectors: Tensor) -> Tensor:
     solved = covariance.solve(vectors)
     terms = torch.zeros(2, len(vectors), dtype=FLOAT)
-    system, weights = covariance.essentials()
-    for rows, weight in zip(system.rows, weights):
+    for rows, weight in zip(covariance.system.rows, covariance.weights):
         terms[0 if rows.data else 1] += rows.operator.matvec(solved).square() @ weight.double()
     return terms
 
@@ -86,8 +90,7 @@ def _partial_draws(
 ) -> Tensor:
     """Return draws of q for which only the data's rows, or only the others, are perturbed."""
     pull = torch.zeros(count, covariance.size, dtype=FLOAT)
-    system, weights = covariance.essentials()
-    for rows, weight in zip(system.rows, weights):
+    for rows, weight in zip(covariance.system.rows, covariance.weights):
         if rows.data == of_data:
             noise = torch.randn(count, len(weight), dtype=FLOAT, generator=generator)
             pull += rows.operator.rmatvec(noise * weight.clamp(min=0).sqrt())

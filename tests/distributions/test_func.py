@@ -16,7 +16,9 @@ from pyro_vbinv import operators as op
 pytestmark = pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
 GRID = (4, 4)
 PSF = np.arange(1.0, 10).reshape(3, 3)
+WHITENING = op.Whitening(1 + np.outer([3, 1, 0, 1], [3, 1, 0, 1]), GRID)
 OPERATORS = {
+    "Whitening": lambda: op.Whitening(WHITENING.spectrum, GRID),
     "GaussianBlur": lambda: op.GaussianBlur(GRID, 1.0),
     "Convolution": lambda: op.Convolution(PSF, GRID, "reflect"),
     "Binning": lambda: op.Binning(GRID, 2),
@@ -75,6 +77,9 @@ def test_a_ready_made_models_log_density(name):
 # Each takes two positive parameters.
 DISTRIBUTIONS = {
     "BetaPrime": lambda a, b: vd.BetaPrime(a, b),
+    "BlurKernel": lambda a, b: vd.BlurKernel((2, 3), a * b),
+    "CorrelatedNormal": lambda a, b: vd.CorrelatedNormal(a.expand(GRID), b, WHITENING),
+    "PoissonNormal": lambda a, b: vd.PoissonNormal(a, b, -0.1, 0.5),
     "ComplexNormal": lambda a, b: vd.ComplexNormal(torch.complex(a, b), b),
     "ElasticNet": lambda a, b: vd.ElasticNet(a, b, a, b),
     "GeneralizedDoublePareto": lambda a, b: vd.GeneralizedDoublePareto(a, 0.0, b),

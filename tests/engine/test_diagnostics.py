@@ -17,6 +17,7 @@ from pyro_vbinv.engine import RunOptions
 from pyro_vbinv.engine.iteration._propagation import Propagation
 from pyro_vbinv.operators import fixed_noise as noise
 from tests import helpers as h
+from tests import misfits
 from tests.fragments.test_deblurring import short
 from tests.posterior.saved import FIXTURES
 from tests.yardstick import cases
@@ -180,6 +181,14 @@ OF_FITS = {
     ),
     "check_failed": (lambda: on_a_small_budget(best, many_signs), ("x",)),
     "weak_data": (lambda: unchecked(short_binary_series), ("y",)),
+    "copies_data": (misfits.understated_noise, ("y",)),
+    "correlated_residuals": (misfits.line_through_a_curve, ("y",)),
+    "signal_dependent_residuals": (misfits.noise_that_grows, ("y",)),
+    "residuals_too_large": (misfits.overdispersed_counts, ("y",)),
+    "wrong_psf": (misfits.narrow_psf, ("y",)),
+    "object_beyond_grid": (misfits.scan_of_a_wider_object, ("x", "y")),
+    "undetermined_directions": (misfits.limited_angle, ("x", "y")),
+    "ringing_point_source": (misfits.star_between_pixels, ("scene",)),
     "shared_row_sites": (lambda: streamed(own_effects=True), ("u",)),
     "repeated_data": (lambda: streamed(own_effects=False), ("small",)),
 }
@@ -210,6 +219,7 @@ OF_CALLS = {
     "changed_data": svi_on_two_data_sets,
     "poor_chain": comparison_with_a_stuck_chain,
     "divergences": sample_of_a_cliff,
+    "unresolved_leverage": lambda: misfits.one_lonely_datum().leave_one_out(),
     "uncertain_ranking": ranking_of_unfinished_fits,
 }
 

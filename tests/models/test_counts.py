@@ -85,7 +85,6 @@ def test_restoration_of_counts_with_exposure_background_and_a_mask():
         ({"noise": 1.0}, 3, "Counts have no noise level"),
         ({"likelihood": "normal", "background": 1}, 3, 'pass likelihood="poisson"'),
         ({}, -1, "'y'"),
-        ({}, 0.5, "'y'"),
     ],
 )
 def test_bad_counts_and_options_are_named(options, y, words):

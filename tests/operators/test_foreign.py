@@ -59,7 +59,7 @@ def restored(*args, **options):
 def test_a_mask_is_honoured_by_a_ready_made_model_and_at_a_users_site(kind):
     def model(y):
         level = pyro.sample("level", dist.Normal(0.0, 1e6))
-        pyro.sample("y", dist.Normal(level, 5.0).expand(FRAME.shape).to_event(2), obs=y)
+        pyro.sample("y", dist.Normal(level, 50.0).expand(FRAME.shape).to_event(2), obs=y)
 
     picture = MASKED[kind]()
     assert restored(picture).equal(restored(FRAME, ~HOT))

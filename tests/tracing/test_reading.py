@@ -208,7 +208,7 @@ def test_correlated_noise_with_an_unknown_level(form, draws):
         (lambda x, s: dist.Normal(x * x.flip(0), s), "'y'.*`mul`"),
         (lambda x, s: dist.Normal(1 + s * x, 1.0), "'y'.*non-centred.*centred form"),
         (lambda x, s: dist.Normal(x, s + 1), "'y'.*scale.*'s'"),
-        (lambda x, s: dist.Normal(x, x.exp()), "'y'.*scale"),
+        (lambda x, s: dist.Normal(x, x.flip(0).exp()), "'y'.*scale"),
         (lambda x, s: dist.Normal(x if x[0] > 0 else -x, s), "'x'.*`bool`"),
         (lambda x, s: dist.Normal(vb.operators.GaussianBlur(3, s) @ x, 1.0), "'s'.*`float`"),
         (lambda x, s: dist.Poisson(x.abs()), "'y'.*`abs`"),

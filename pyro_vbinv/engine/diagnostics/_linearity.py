@@ -61,11 +61,11 @@ def _block_nonlinearity(block: Block, q: State, index: int) -> float:
     if is_exact:
         ratios = moves.var(0) / covariance.variance().clamp(min=1e-300)
         return float(ratios.max()) ** 0.5
-    ratios = [
+    by_site = [
         moves[:, part].var(0).mean() / draws[:, part].square().mean().clamp(min=1e-300)
         for part in block.parts.values()
     ]
-    return float(2 * max(ratios)) ** 0.5
+    return float(2 * max(by_site)) ** 0.5
 
 
 def _centred(errors: Tensor) -> Tensor:

@@ -60,9 +60,8 @@ def _pictures(fit: Fit) -> Iterator[_Picture]:
         grid = next((bands.grid for bands in priors if bands is not None), ())
         if len(grid) == 2 and min(grid) >= _SHORTEST_SIDE:
             data = {f.site: (rows, weight.double()) for f, rows, weight in sets if rows.data}
-            yield _Picture(
-                *block.parts, gaussian.mean.reshape(-1, *grid), gaussian.covariance, data
-            )
+            (site,) = block.parts
+            yield _Picture(site, gaussian.mean.reshape(-1, *grid), gaussian.covariance, data)
 
 
 def unsupported_pictures(result: Result) -> Iterator[Diagnostic]:

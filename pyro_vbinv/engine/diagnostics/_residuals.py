@@ -22,6 +22,7 @@ from ...solvers import Covariance
 from .._misfit import pearson_residuals
 from ..iteration import Fit, collapses
 from ..updates import collect
+from ._boundary import wrong_boundary
 from ._result import Result
 
 _LOG = logging.getLogger(__name__)
@@ -83,7 +84,8 @@ def misfit_of_data(result: Result) -> Iterator[Diagnostic]:
             continue
         for check in (_copied, _correlated, _signal_dependent, _too_large):
             if (found := check(residuals, fit)) is not None:
-                yield found
+                if not any(wrong_boundary(result)):  # That names the cause more exactly.
+                    yield found
                 break
 
 
@@ -180,8 +182,8 @@ def _copied(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
     if learned and leverage > thresholds.COPIED_LEVERAGE:
         remedy = (
             "Noise that is correlated, as in a processed photograph, does this. State the noise "
-            'level, or measure it with vb.measure_noise(y, kind="correlated"); for Restoration pass '
-            'noise="correlated".'
+            'level, or measure it with vb.measure_noise(y, kind="correlated"); for Restoration '
+            'pass noise="correlated".'
         )
         return diagnostic("copies_data", [site, *learned], f"{opening} {remedy}")
     is_smooth = any(f.traits.ignores_level for f in graph.fragments)
@@ -262,8 +264,8 @@ def _correlated(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
         [residuals.site],
         f"The residuals at site '{residuals.site}' are correlated: at some frequencies they have "
         f"{float(excess.max()):.2g} times the power that the model expects, so the error bars are "
-        "too narrow. Look at them with vb.plots.residuals. Check the forward model, such as the PSF "
-        "or the rotation axis; or, if the noise itself is correlated, use vb.measure_noise.",
+        "too narrow. Look at them with vb.plots.residuals. Check the forward model, such as the "
+        "PSF or the rotation axis; or, if the noise itself is correlated, use vb.measure_noise.",
     )
 
 
@@ -281,20 +283,26 @@ def _signal_dependent(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
     seen = residuals.seen
     step = 1 + int(seen.sum()) // (2 * _REPLICATED_DATA)
     order = residuals.fitted[seen][::step].argsort()
-    observed = residuals.clipped[seen][::step][order].square()
+    observed = residuals.values[seen][::step][order].square()
     expected = residuals.replicates[:, seen][:, ::step][:, order].square().mean(0)
     count = len(order) // _SIGNAL_BINS
-    low, high = (
-        float(observed[end].mean() / expected[end].mean())
-        for end in (slice(count), slice(-count, None))
+    ends = [observed[end] / expected[end].mean() for end in (slice(count), slice(-count, None))]
+    low, high = sorted(ends, key=lambda end: float(end.mean()))
+    _LOG.debug(
+        "The variance at '%s' is %.2f and %.2f of the expected.",
+        residuals.site,
+        low.mean(),
+        high.mean(),
     )
-    if not (low > 0 and high > 0):
+    if not (low.mean() > 0 and high.mean() > thresholds.UNEVEN_EXCESS):
         return None
-    ratio = max(high / low, low / high)
-    error = math.sqrt(4 * (1 + 1 / len(residuals.replicates)) / count)
-    _LOG.debug("The variance at '%s' is %.2f and %.2f of the expected.", residuals.site, low, high)
-    is_clear = math.log(ratio) > max(math.log(thresholds.UNEVEN_VARIANCE), _STANDARD_ERRORS * error)
-    if not is_clear or max(low, high) < thresholds.UNEVEN_EXCESS:
+    ratio = float(high.mean() / low.mean())
+    # Rare events, such as small counts, have heavy tails, which the quiet end may not have shown.
+    spread = max(float(high.var() / high.mean().square()), 2.0)
+    error = math.sqrt(2 * spread * (1 + 1 / len(residuals.replicates)) / count)
+    is_excess = math.log(high.mean()) > math.sqrt(spread / count) * _STANDARD_ERRORS / 2
+    least = max(math.log(thresholds.UNEVEN_VARIANCE), _STANDARD_ERRORS * error)
+    if not (is_excess and math.log(ratio) > least):
         return None
     return diagnostic(
         "signal_dependent_residuals",
@@ -308,6 +316,9 @@ def _signal_dependent(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
 
 def _too_large(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
     """Report residuals that are larger than the noise itself, of which a fit leaves only a part."""
+    # Truncation lifts the mean of an empty background, which a learned noise level leaves out.
+    if fit.graph.is_truncated and any(scale.powers for scale in residuals.fragment.scales):
+        return None
     values = residuals.values[residuals.seen]
     mean_square = float(values.square().mean())
     expected = float(residuals.replicates[:, residuals.seen].square().mean())
@@ -320,7 +331,8 @@ def _too_large(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
     return diagnostic(
         "residuals_too_large",
         [residuals.site],
-        f"The residuals at site '{residuals.site}' are {math.sqrt(ratio):.2g} times as large as the "
-        "model expects, so the error bars are too narrow. Check the stated noise level or gain, and "
-        "the forward model; or learn the noise level. For counts, allow for overdispersion.",
+        f"The residuals at site '{residuals.site}' are {math.sqrt(ratio):.2g} times as large as "
+        "the model expects, so the error bars are too narrow. Check the stated noise level or "
+        "gain, and the forward model; or learn the noise level. For counts, allow for "
+        "overdispersion.",
     )

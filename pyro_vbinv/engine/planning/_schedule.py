@@ -96,7 +96,7 @@ def exact_picture_flops(graph: FactorGraph) -> float | None:
 
 
 def _is_bordered_picture(block: Block) -> bool:
-    """Say whether the block is a picture beside a few unknowns, and only those enter nonlinearly."""
+    """Say whether the block is a picture beside a few unknowns, which alone are nonlinear."""
     if not suits_border(block.system):
         return False
     split = split_system(block.system)
