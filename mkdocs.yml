@@ -17,6 +17,9 @@ nav:
       - tutorials/12_checking_against_mcmc.md
       - tutorials/13_a_stream.md
       - tutorials/14_writing_a_fragment.md
+      - tutorials/15_a_photograph_from_a_real_camera.md
+      - tutorials/16_an_unknown_shake.md
+      - tutorials/17_a_star_field.md
   - pictures.md
   - models.md
   - data.md
@@ -33,6 +36,8 @@ nav:
       - guides/scales.md
       - guides/mixtures.md
       - guides/images.md
+      - guides/noise.md
+      - guides/instruments.md
       - guides/collapsed.md
       - guides/propagation.md
       - guides/poisson.md
@@ -49,6 +54,7 @@ nav:
       - guides/spectral.md
       - guides/sampling.md
       - guides/checking.md
+      - guides/residuals.md
       - guides/streaming.md
       - guides/new-fragment.md
 hooks:

@@ -21,8 +21,11 @@ _BRIGHTNESS_SHARE = 0.03  # The spectrum of the brightness comes from this share
 _COLOUR_SHARE = 0.3  # and that of the colours, which have less texture, from this one.
 _LEAST_PATCHES = 8  # With fewer independent patches, correlation is not looked for.
 _FINEST = 0.5  # Frequencies above this, in the spectrum's corners, show the white part alone.
-_COLOUR_BIAS = 1.7  # The typical colour noise over the quiet patches', as real photographs have it.
+# The quietest patches are those whose noise happens to be low. These factors on the variances of
+# brightness and colour make up for that, and were set on real photographs.
+_SELECTION_BIAS = 1.4, 1.7
 _MOST_UNEVENNESS = 3.0  # The typical patch is taken to have at most this multiple of their noise.
+_BUSY_SHARE = 0.25  # A picture is busy throughout if they have this share of its contrast.
 _RINGS = 0.19, 0.3, 0.45  # The ends of two rings of frequencies, in cycles per pixel.
 _RING_WIDTH = 0.02  # The spectrum's profile is smoothed over this range of frequencies.
 _PATCHES_FOR_DIRECTIONS = 10  # With so many independent patches, half the anisotropy is believed.
@@ -65,15 +68,15 @@ class QuietPatches:
         colours = self._smooth_spectrum(_COLOUR_SHARE)[1:]
         # The finest detail is noise nearly everywhere, so it shows how much more is typical.
         is_finest = patches.radius >= min(_RINGS[-1], patches.radius.max())
-        typical = np.median(patches.power[:, 0][:, is_finest].mean(1))
-        quiet = np.exp(
-            np.log(patches.power[self._quietest(_BRIGHTNESS_SHARE), 0].mean(0)[is_finest]).mean()
-        )
+        finest = patches.power[:, 0][:, is_finest].mean(1)
+        typical = np.median(finest)
+        quiet = finest[self._quietest(_BRIGHTNESS_SHARE)].mean()
         unevenness = np.clip(typical / quiet, 1, _MOST_UNEVENNESS)
-        # The quietest patches are also those whose noise happens to be low, by about one spread.
-        selection_bias = np.exp(self._spread_of_noise())
-        brightness = selection_bias * unevenness * self._levelled_off(brightness[0])[None]
-        colours = _COLOUR_BIAS * np.sqrt(unevenness) * colours
+        if self._share() > _BUSY_SHARE:  # Texture is everywhere, also in the finest detail.
+            unevenness = 1.0
+        of_brightness, of_colour = _SELECTION_BIAS
+        brightness = of_brightness * unevenness * self._levelled_off(brightness[0])[None]
+        colours = of_colour * np.sqrt(unevenness) * colours
         # A camera smooths the colours, but over long distances its channels' noise is independent.
         colours = np.where(patches.is_resolved, colours, np.maximum(colours, brightness))
         return np.concatenate([brightness, colours])
@@ -96,26 +99,14 @@ class QuietPatches:
         return np.exp(profile)
 
     def _levelled_off(self, spectrum: np.ndarray) -> np.ndarray:
-        """Shape the low frequencies, where texture is strongest, as a short correlation would.
+        """Cap the low frequencies, where texture is strongest, as a short correlation would.
 
-        The log of such a spectrum is about linear in |ω|². The line through two rings of higher
-        frequencies caps the lower ones, and continues the spectrum to those that are not resolved.
+        The log of such a spectrum is about linear in |ω|². So from the inner ring to the lowest
+        resolved frequencies it rises by half as much as from the outer ring to the inner one.
         """
-        patches = self.patches
-        squares = np.square(patches.radius)
-        (middle, outer), (near, far) = (
-            [self._ring(own, *ends) for ends in itertools.pairwise(_RINGS)]
-            for own in (np.log(spectrum), squares)
-        )
-        slope = max(middle - outer, 0) / (far - near) if far > near else 0.0
-        continued = spectrum * np.exp(
-            slope * (squares[patches.is_resolved].min() - squares).clip(0)
-        )
-        cap = np.exp(middle + slope * (near - squares))
-        # Energies that are no more spread than those of pure noise show no texture to be capped.
-        doubt = np.clip(self._spread() - 1, 0, 1)
-        capped = np.minimum(continued, cap) ** doubt * spectrum ** (1 - doubt)
-        return np.where(patches.radius < _RINGS[0], capped, spectrum)
+        inner, outer = (self._ring(spectrum, *ends) for ends in itertools.pairwise(_RINGS))
+        cap = inner * np.sqrt(max(inner / outer, 1))
+        return np.where(self.patches.radius < _RINGS[1], spectrum.clip(max=cap), spectrum)
 
     def is_correlated_noise(self, psf: np.ndarray | None) -> bool:
         """Say whether these patches hold noise that is far from white, and not texture.
@@ -132,7 +123,7 @@ class QuietPatches:
         unexplained = spectrum if psf is None else self._beyond_blur(psf).clip(white)
         excess = np.sqrt(unexplained[:, patches.is_resolved].mean() / white)
         spread = self._spread()
-        share = np.sqrt(spectrum[0].mean() / patches.variance)
+        share = self._share()
         kurtosis = patches.kurtosis(self._chosen)
         steepness = self._ring(spectrum[0], 0.08, 0.1) / self._ring(spectrum[0], 0.17, 0.2)
         _LOG.debug(
@@ -155,6 +146,10 @@ class QuietPatches:
         scene = self._ring(self._spectrum, lowest, lowest) / self._ring(gain, lowest, lowest)
         falling = (lowest / patches.radius.clip(lowest)) ** 2
         return self._spectrum - np.multiply.outer(scene, gain * falling)
+
+    def _share(self) -> float:
+        """Return the standard deviation within these patches, over that of the whole picture."""
+        return float(np.sqrt(self._spectrum[0].mean() / self.patches.variance))
 
     def _spread_of_noise(self) -> float:
         """Return the standard deviation of a patch's log energy, were it all normal noise."""

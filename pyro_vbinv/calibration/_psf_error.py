@@ -31,7 +31,7 @@ _LARGEST_ERROR = 0.5  # Beyond this, the fit would ignore the PSF and have S exp
 _SIGNIFICANT_NATS = 25.0  # An error counts if it raises the likelihood by this much,
 _SIGNIFICANT_LEVEL = 1.3  # and the noise level by this factor.
 _SHARP_EXPONENT = 2.8  # The spectrum of a sharp scene falls with this power of the frequency.
-_EXTRA_WIDTHS = 0.85, 2.1  # A further blur is suspected between these widths, in pixels,
+_EXTRA_WIDTHS = 0.8, 2.1  # A further blur is suspected between these widths, in pixels,
 _EXTRA_NATS = 40.0  # if it raises the likelihood by this much,
 _EXTRA_NATS_OVER_STEEP = 4.0  # and by this much more than a steeper power law does.
 

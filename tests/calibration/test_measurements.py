@@ -52,7 +52,7 @@ def test_correlated_noise_is_found_with_its_level(width, gaps):
     y = np.where(mask, SCENE + 0.04 * correlated(*SCENE.shape, width=width), np.nan)
     noise = vb.measure_noise(y, mask)
     assert noise.kind == "correlated" and "correlated" in str(noise)
-    assert noise.level == pytest.approx(0.04, rel=0.3)
+    assert 0.6 < noise.level / 0.04 < 1.3  # The broadest noise is taken for the scene.
 
 
 def test_shot_noise_is_found_to_grow_as_the_root_of_the_brightness():

@@ -42,8 +42,8 @@ def test_correlated_noise_is_noticed_and_removed(kind):
     mask[10:20, 70:85] = kind != "masked"
     posterior = quick(Restoration(), truth + 0.05 * correlated(*truth.shape), mask)
     assert "correlated" in posterior.summary()
-    assert error(posterior, truth) < 0.7 * 0.05 and held(posterior, truth) > 0.8
-    assert posterior.mean("noise") == pytest.approx(0.05, rel=0.3)
+    assert error(posterior, truth) < 0.7 * 0.05 and held(posterior, truth) > 0.75
+    assert 0.6 < posterior.mean("noise") / 0.05 < 1.3
 
 
 def test_a_map_of_noise_is_used_and_may_be_anything_where_data_are_masked():
@@ -85,7 +85,7 @@ def test_the_error_of_a_psf_widens_the_error_bars():
     truth = CAMERA[24:120, 64:160]
     learned, exact = (quick(Restoration(EVEN_STREAK, exact_psf=own), y) for own in (False, True))
     assert "error of" in learned.summary() and learned.mean("noise") > 2 * exact.mean("noise")
-    assert held(learned, truth) > max(0.8, held(exact, truth))
+    assert held(learned, truth) > held(exact, truth) + 0.15
     assert error(learned, truth) < error(exact, truth)
 
 

@@ -187,12 +187,8 @@ def _copied(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
         )
         return diagnostic("copies_data", [site, *learned], f"{opening} {remedy}")
     is_smooth = any(f.traits.ignores_level for f in graph.fragments)
-    if (
-        learned
-        or not is_smooth
-        or leverage < thresholds.TRUSTED_RESIDUAL
-        or not fragment.traits.normal
-    ):
+    is_stated = fragment.traits.normal and not learned
+    if not (is_smooth and is_stated and leverage > thresholds.COPIED_LEVERAGE_STATED):
         return None
     weight = collect([fragment], fit.q)[fragment.rows[0]].weight.reshape(residuals.seen.shape)
     data = fragment.rows[0].offset.reshape(weight.shape)
@@ -322,7 +318,7 @@ def _too_large(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
     values = residuals.values[residuals.seen]
     mean_square = float(values.square().mean())
     expected = float(residuals.replicates[:, residuals.seen].square().mean())
-    # A rough prior says little of how much noise the fit absorbs, so half is taken on trust.
+    # A rough prior says little of how much noise the fit absorbs, so some is always allowed.
     ratio = mean_square / max(expected, thresholds.TRUSTED_RESIDUAL)
     error = float(values.square().std()) / (mean_square * math.sqrt(len(values)) or 1.0)
     _LOG.debug("The mean square at '%s' is %.2f, for %.2f.", residuals.site, mean_square, expected)
