@@ -5,6 +5,8 @@ With --data, the photographs of Nam et al. (2016): an .npz file with `noisy` and
 has been smoothed as demosaicing would smooth it.
 """
 
+from typing import Any
+
 import _study as study
 import numpy as np
 from scipy import ndimage
@@ -26,7 +28,7 @@ else:
     )
     photographs = (truths + np.sqrt(20 + truths / 2) * grain / grain.std()).round().clip(0, 255)
 
-rows = []
+rows: list[tuple[Any, ...]] = []
 axes = study.panels(4, len(names), (2.4, 2.4)).reshape(4, -1)
 for name, y, truth, column in zip(names, photographs, truths, axes.T):
     posterior, seconds = study.timed(vb.fit, vb.models.Restoration(), y, progress=False)

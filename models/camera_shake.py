@@ -48,7 +48,7 @@ else:
     y = signal.convolve(scene, np.eye(9) / 9, "valid")
     cases = [(y + np.random.default_rng(0).normal(0, 1, y.shape), scene[4:-4, 4:-4], np.eye(9))]
 
-rows = []
+rows: list[tuple[Any, ...]] = []
 axes = study.panels(5, len(cases), (2.2, 2.2)).reshape(5, -1)
 for (y, sharp, psf), column in zip(cases, axes.T):
     known, blind = (
@@ -58,7 +58,7 @@ for (y, sharp, psf), column in zip(cases, axes.T):
     rows.append((len(psf), *score(known[0], sharp), known[1], *score(blind[0], sharp), blind[1]))
     pictures = y, known[0].mean("x"), blind[0].mean("x"), psf**0.5, blind[0].mean("psf") ** 0.5
     for ax, picture in zip(column, pictures):
-        ax.imshow(picture, cmap="gray")
+        ax.imshow(picture, cmap="gray", vmin=0, vmax=np.quantile(picture, 0.999))
         ax.set(xticks=[], yticks=[])
 for ax, label in zip(
     axes[:, 0], ("shaken", "measured PSF", "unknown PSF", "measured", "estimated")

@@ -254,7 +254,7 @@ class _Level:
         return (self._data - self._inverse(self._forward(self._mean) * transfer)) * self._is_known
 
     def _updated_kernel(self, kernel: np.ndarray) -> np.ndarray:
-        """Minimise the expected misfit over taps ≥ 0, by FISTA (Beck and Teboulle, 2009)."""
+        """Minimise the expected misfit over taps ≥ 0, by FISTA."""
         spectrum, ridge = self._curvature()
         rows, columns = self.shape
         torus = 2 * rows, 2 * columns
@@ -274,8 +274,7 @@ class _Level:
         """Return each tap's standard deviation.
 
         The variational curvature treats the scene as known, whereas a sharper scene can make up for
-        a wider kernel. So these come from the curvature with the scene's means taken out, as by
-        Louis (1982), which leaves the share of the data that the scene does not fit.
+        a wider kernel. So only the share of the data that the scene does not fit counts.
         """
         spectrum, ridge = self._curvature()
         leverage = float(

@@ -1,7 +1,7 @@
 """The error of a measured PSF, from the spectrum of the blurred picture.
 
 An error of relative size ε adds ε² S(ω) to that spectrum, where S is the scene's. It shows wherever
-the PSF claims to pass nothing. Whittle's (1953) likelihood fits (|K|² + ε²) S + σ² to the
+the PSF claims to pass nothing. Whittle's likelihood fits (|K|² + ε²) S + σ² to the
 periodogram, with a smooth S. A PSF that is too narrow has no such zeros, and shows only in an S
 that falls faster than a sharp scene's does. See guides/instruments.md.
 """
@@ -67,7 +67,7 @@ def _tukey(size: int) -> np.ndarray:
 
 
 def _periodogram(picture: np.ndarray, window: np.ndarray) -> np.ndarray:
-    """Return the mean periodogram of segments that are spread over the picture (Welch, 1967)."""
+    """Return the mean periodogram of segments that are spread over the picture."""
     starts = [
         np.linspace(0, size - side, min(math.ceil(size / side), _MOST_SEGMENTS)).astype(int)
         for size, side in zip(picture.shape, window.shape)

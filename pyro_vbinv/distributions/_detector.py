@@ -16,7 +16,7 @@ from ._scalar import Parameter
 class PoissonNormal(TorchDistribution):
     """The distribution of offset + gain · Poisson(rate) + Normal(0, read_noise).
 
-    Draws are exact. The density is the shifted Poisson approximation (Snyder et al., 1995), which
+    Draws are exact. The density is the shifted Poisson approximation, which
     has the same mean and variance: with r = read_noise / gain, (y − offset) / gain + r² is taken
     for a count with the mean rate + r². That count need not be whole, and is taken as zero where it
     is negative. With the defaults, this is Poisson's density for counts that are not whole numbers.
