@@ -62,6 +62,7 @@ class Noise:
         psf_variance: The part of each datum's variance that is due to that error.
         psf: The PSF with its width corrected, if point sources call for that; otherwise None.
         sources: The positions of any point sources by least squares, from which a fit can start.
+        fluxes: Their fluxes in the data's units, (sources, channels).
         extra_blur: If the picture looks like a sharp scene under the PSF and a further Gaussian
             blur, the width of that in pixels; otherwise 0.
     """
@@ -75,6 +76,7 @@ class Noise:
     psf_variance: Tensor = field(default_factory=lambda: torch.zeros((), dtype=FLOAT))
     psf: Tensor | None = None
     sources: Tensor | None = None
+    fluxes: Tensor | None = None
     extra_blur: float = 0.0
 
     def likelihood(self, mean: Tensor, level: Tensor | float | None = None) -> Any:
@@ -313,6 +315,7 @@ def _with_source_errors(
         psf_variance=added,
         psf=None if (refined == stated).all() else channels.arranged(refined),
         sources=torch.from_numpy((shares * positions).sum(0) / shares.sum(0)),
+        fluxes=torch.from_numpy(fluxes.T.copy()),
     )
 
 

@@ -31,6 +31,8 @@ _LARGEST_ERROR = 0.5  # Beyond this, the fit would ignore the PSF and have S exp
 _SIGNIFICANT_NATS = 25.0  # An error counts if it raises the likelihood by this much,
 _SIGNIFICANT_LEVEL = 1.3  # and the noise level by this factor.
 _SHARP_EXPONENT = 2.8  # The spectrum of a sharp scene falls with this power of the frequency.
+_FINE = 0.4  # Above this frequency, in cycles per pixel,
+_STREAK_GAIN = 0.4  # only a streak has a squared gain this large.
 _EXTRA_WIDTHS = 0.8, 2.1  # A further blur is suspected between these widths, in pixels,
 _EXTRA_NATS = 40.0  # if it raises the likelihood by this much,
 _EXTRA_NATS_OVER_STEEP = 4.0  # and by this much more than a steeper power law does.
@@ -200,7 +202,8 @@ class BlurredSpectrum:
 
     def extra_blur(self) -> float:
         """Return the width of the Gaussian blur that a sharp scene would need besides, or 0."""
-        if not self._unit > 0:
+        # A streak passes fine detail along some direction, and its zeros have vouched for its size.
+        if not self._unit > 0 or self._gain[self._radius > _FINE].max() > _STREAK_GAIN:
             return 0.0
         law = (self._radius / self._radius.mean()) ** -_SHARP_EXPONENT
         roll_off = -np.square(2 * math.pi * self._radius)

@@ -40,6 +40,10 @@ _LEANING = 4  # The odds on first differences for counts, which tell little of f
 # Correlated noise looks like fine texture, so the prior may not call a place flat as readily. This
 # power of the field widens the error bars there.
 _GENTLE_POWER = 0.2
+_COLOUR_SPREAD = 2.0  # The standard deviation of the log of "colour" under its prior.
+# The sky under point sources may be truly flat, and these priors then keep its scales from zero.
+_SCALE_OF_SKY = 0.1  # The median of its scale, over the noise level.
+_SPREAD_OF_SKY = 0.5  # The standard deviation of the logs of that and of "colour".
 _FLUX_WIDTH = 3  # A flux's prior has this multiple of a bound on it for its standard deviation.
 
 
@@ -318,7 +322,10 @@ class Restoration:
 
     def _prior(self, setup: _Setup, grid: tuple[int, ...], channels: int | None) -> ImageField:
         size = setup.readouts[0].size
-        scale = scale_site("scale", None, size / self._gain)
+        if self._sources is None:
+            scale = scale_site("scale", None, size / self._gain)
+        else:
+            scale = _sample_scale_of_sky(setup.readouts[0])
         blend = relative = None
         if not isinstance(self._order, int) and len(self._order) == 2:
             count = size.new_tensor(2 + _RESTRAINT * math.prod(grid) * (channels or 1))
@@ -326,7 +333,8 @@ class Restoration:
             blend = pyro.sample("blend", dist.Beta(count * leaning, count))
         mix: Any = channels
         if channels and channels > 1 and not self._complex:
-            colour = pyro.sample("colour", dist.LogNormal(size.new_zeros(()), 2.0))
+            spread = _COLOUR_SPREAD if self._sources is None else _SPREAD_OF_SKY
+            colour = pyro.sample("colour", dist.LogNormal(size.new_zeros(()), spread))
             relative = torch.stack([torch.ones_like(colour), *[colour] * (channels - 1)], -1)
             mix = brightness_and_colour(channels)
         nonnegative = self._nonnegative or setup.is_counted
@@ -356,17 +364,30 @@ def _flux_bounds(rough: Tensor, optics: Sequence[Optics], readouts: Sequence[Rea
     return torch.stack(bounds).amax(0)
 
 
+def _sample_scale_of_sky(readout: Readout) -> Tensor:
+    assert readout.measured is not None
+    noise = readout.measured.level * readout.size / readout.picture.size  # In the scene's units.
+    return pyro.sample("scale", dist.LogNormal((_SCALE_OF_SKY * noise).log(), _SPREAD_OF_SKY))
+
+
 def _sample_sources(setup: _Setup, channels: int | None) -> tuple[Tensor, Tensor]:
     """Sample the fluxes, and the positions around those that least squares have found.
 
     Under a flat prior, two sources could merge and take huge fluxes of opposite signs.
     """
     like = setup.exposures.pictures[0].size
-    measured = setup.readouts[0].measured
-    assert measured is not None and measured.sources is not None
+    readout = setup.readouts[0]
+    measured = readout.measured
+    assert measured is not None and measured.sources is not None and measured.fluxes is not None
     rough = measured.sources
     width = _FLUX_WIDTH * setup.flux_bounds.to(like)
-    if channels is not None:
+    start = measured.fluxes.to(like) * readout.size / readout.picture.size
+    if channels is None:
+        start = start[:, 0]
+    else:
         width = width[:, None].expand(-1, channels)
-    flux = pyro.sample("flux", dist.Normal(torch.zeros_like(width), width).to_event(width.dim()))
+    prior = dist.Normal(torch.zeros_like(width), width).to_event(width.dim())
+    # From fluxes of zero, a faint source would rush onto a bright neighbour.
+    infer: Any = {"start": start}
+    flux = pyro.sample("flux", prior, infer=infer)
     return flux, pyro.sample("position", dist.Normal(rough.to(like), POSITION_ERROR).to_event(2))

@@ -256,7 +256,7 @@ class Tracer(Messenger):
             support = outer.support  # A linearised angle cannot follow a turn that moves.
         if ends := [end for end in ends_of(support) if isinstance(end, Symbolic)]:
             raise _moving_support(name, ends)
-        value = self._placeholder(name, outer, support)
+        value = self._placeholder(name, outer, support, msg["infer"].get("start"))
         self._widen_dtype(value)
         latent = self._describe(name, support, value, point=name in self.reading.points)
         if isinstance(distribution, ImageField | MarkovField | NonNegativeChain):
@@ -266,14 +266,20 @@ class Tracer(Messenger):
             value = latent.value.to(value)
         return self._declare(replace(latent, event_dim=outer.event_dim, frames=_frames(msg)), value)
 
-    def _placeholder(self, name: str, prior: Any, support: Any) -> Tensor:
-        """Return the value at which a site is read. Curves are first linearised there."""
+    def _placeholder(self, name: str, prior: Any, support: Any, start: Tensor | None) -> Tensor:
+        """Return the value at which a site is read. Curves are first linearised there.
+
+        The model may suggest a `start`, over which one that the user gives takes precedence.
+        """
         if self.reading.curves:
             value = central_value(prior, len(self.model.latents))
         else:
             value = any_value(prior)
-        with suppress(KeyError, RuntimeError):  # the engine reports a start of the wrong shape
-            given = self.reading.starts[name].expand(value.shape)
+        start = self.reading.starts.get(name, start)
+        if start is None:
+            return value
+        with suppress(RuntimeError):  # the engine reports a start of the wrong shape
+            given = start.expand(value.shape)
             inside = Bounds.of(support, value.shape).unconstrain(given.flatten()).isfinite()
             return torch.where(inside.reshape(value.shape).to(value.device), given.to(value), value)
         return value

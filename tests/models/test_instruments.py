@@ -168,13 +168,12 @@ def test_stars_between_pixels_get_honest_fluxes_and_positions_and_no_ring(side, 
 
 
 @pytest.mark.slow
-def test_one_star_in_several_bands_and_exposures():
+def test_one_star_on_a_flat_sky_in_several_bands_and_exposures():
     psf = moffat((13, 13), (6, 6))
     flux = np.array([3000.0, 1000.0])
     y = 10 + flux[:, None, None] * moffat((30, 30), (14.3, 15.6)) + white(2, 2, 30, 30)
     model = Restoration(psf, noise=1.0, sources=[(14, 16)], frame_axis=0, channel_axis=1)
-    with pytest.warns(vb.FitWarning, match="went flat"):  # The sky is truly flat.
-        posterior = quick(model, y)
+    posterior = quick(model, y)
     np.testing.assert_allclose(posterior.mean("flux")[0], flux * psf.sum(), rtol=0.02)
     np.testing.assert_allclose(posterior.mean("position")[0], [14.3, 15.6], atol=0.02)
 

@@ -34,6 +34,8 @@ _STANDARD_ERRORS = 5  # A pattern must be this far from chance, and also large e
 _BAND_EDGES = 0.5 ** torch.arange(7.0, 1, -1)  # The octaves of frequency, in cycles per datum.
 _LEAST_FREQUENCIES = 8  # A band with fewer is not examined.
 _LEAST_RESIDUAL = 0.1  # Nor is one in which the fit leaves less than this share of the noise.
+# Truncation lifts the mean of dark areas under a right model too, at frequencies below this.
+_LEAST_TRUNCATED_FREQUENCY = 1 / 16
 _MOST_CHANNELS = 4
 _SIGNAL_BINS = 4
 _MEDIAN_SQUARE = 0.455  # That of a standard normal variable.
@@ -237,9 +239,10 @@ def _correlated(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
     observed = torch.bincount(bands, power[0]) / counts
     expected = torch.bincount(bands, power[1:].mean(0)) / counts
     is_usable = (counts >= _LEAST_FREQUENCIES) & (expected > _LEAST_RESIDUAL)
+    least_frequency = _LEAST_TRUNCATED_FREQUENCY if fit.graph.is_truncated else 0.0
     if isinstance(residuals.fragment, Whitened):
-        unresolved = int((residuals.fragment.least_frequency >= _BAND_EDGES).sum())
-        is_usable[: unresolved * len(axes)] = False
+        least_frequency = residuals.fragment.least_frequency
+    is_usable[: int(_BAND_EDGES.le(least_frequency).sum()) * len(axes)] = False
     if is_usable.sum() < 2:
         return None
     ratios = (observed / expected)[is_usable]

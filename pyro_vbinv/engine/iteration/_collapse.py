@@ -73,9 +73,13 @@ def _of_prior(fit: Fit, fragment: Fragment, free: list[str]) -> Collapse | None:
         return Collapse(fragment, free, final=True)
     # An improper field goes flat long before its scale is lost.
     is_field = any(other.improper for other in fit.graph.neighbours[fragment.site])
-    if is_field and is_flat and signal * len(fragment.rows[0]) < 2:
-        return Collapse(fragment, free, final=False)
-    return None
+    if not (is_field and is_flat and signal * len(fragment.rows[0]) < 2):
+        return None
+    # Beside a nonlinear part, as under stars, a prior that keeps the scale up allows a flat field.
+    is_allowed = fit.graph.is_nonlinear and _prior_prevents_collapse(
+        fit, fragment.scales[0], free, [0.1]
+    )
+    return None if is_allowed else Collapse(fragment, free, final=False)
 
 
 def _shrinkage(fit: Fit, fragment: Fragment) -> float:
@@ -95,8 +99,10 @@ def _mean_energies(fit: Fit, fragment: Fragment) -> tuple[float, float]:
     return average(weight * mean.square()) / data_per_row, average(weight * variance) / data_per_row
 
 
-def _prior_prevents_collapse(fit: Fit, scale: Monomial, names: list[str]) -> bool:
-    """Say whether each site's own prior falls by a nat within a factor of ten of the scale."""
+def _prior_prevents_collapse(
+    fit: Fit, scale: Monomial, names: list[str], factors: Sequence[float] = (0.1, 10)
+) -> bool:
+    """Say whether each site's own prior falls by a nat as the scale moves by these `factors`."""
     if not scale.powers.keys() >= set(names):
         return False
 
@@ -108,5 +114,5 @@ def _prior_prevents_collapse(fit: Fit, scale: Monomial, names: list[str]) -> boo
         priors = [fragment for fragment in fit.graph.neighbours[name] if fragment.site == name]
         return sum(float(prior.total_bound(moved)) for prior in priors) / len(value) + shift
 
-    steps = -math.log(10), math.log(10)
+    steps = [math.log(factor) for factor in factors]
     return not any(log_prior(n, step) > log_prior(n, 0) - 1 for n in names for step in steps)
