@@ -22,7 +22,7 @@ else:
     light = signal.convolve(20 + 500 * (np.abs(radius - 4) < 1), psf / psf.sum(), "valid")
     stack = 1.0 * np.random.default_rng(0).poisson(light)
 
-model = vb.models.Restoration(psf, nonnegative=True)
+model = vb.models.Restoration(psf, nonnegative=True, noise="growing")
 posterior, seconds = study.timed(vb.fit, model, stack, progress=False)
 posterior.summary()
 volumes = {"data": stack, "posterior mean": posterior.mean("x").numpy()}

@@ -24,8 +24,13 @@ else:
     )
     taps = np.exp(-0.5 * (np.arange(-4, 5) / np.array([[1.0], [1.3], [1.6]])) ** 2)
     psfs = taps[:, :, None] * taps[:, None]
-    images = np.stack([signal.convolve(scene, psf / psf.sum(), "valid") for psf in psfs])
-    noise = np.sqrt(0.01 + 0.01 * np.abs(images))
+    images = np.stack(
+        [
+            signal.convolve(scene**own, psf / psf.sum(), "valid")
+            for own, psf in zip((0.6, 0.8, 1), psfs)
+        ]
+    )
+    noise = np.sqrt(0.05 + 0.05 * np.abs(images))
     images += noise * random.normal(size=images.shape)
 
 is_used = random.random(images.shape) < 0.9

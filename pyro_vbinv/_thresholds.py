@@ -171,11 +171,12 @@ LOST_NODE_WEIGHT = 0.01  # The share of the posterior at which failed nodes are 
 # When the model misses the data. The study models/misfit.py counts false and missed alarms.
 COPIED_LEVERAGE = 0.85  # Under a learned noise level, a higher mean leverage is reported.
 COPIED_LEVERAGE_STATED = 0.5  # A stated level is compared with the data above this mean leverage.
+UNDERSTATED_VARIANCE = 3.0  # It is reported if they have white noise of this multiple of it.
 CORRELATED_POWER = (
     2.0  # A band of residuals is reported if it surely has this multiple of its share.
 )
-UNEVEN_VARIANCE = 3.0  # So are residuals whose variance varies by this factor with the signal,
-UNEVEN_EXCESS = 1.1  # if it is somewhere this multiple of what the model expects.
+UNEVEN_VARIANCE = 5.0  # So are residuals whose variance varies by this factor with the signal,
+UNEVEN_EXCESS = 1.5  # if it is somewhere this multiple of what the model expects.
 EXCESS_VARIANCE = 1.8  # So are residuals with this multiple of the expected variance,
 TRUSTED_RESIDUAL = 0.15  # which counts as at least this share of the noise's.
 BRIGHT_RIM = 0.5  # A scan's rim may exceed what lies within by this share of its typical value.

@@ -71,8 +71,16 @@ def test_a_tutorial_asks_a_question_ends_with_a_check_and_is_in_the_manual(path)
 
 
 # With --small these run chains that are too short to judge by, and no chains mix under LS-APC's
-# vague priors. Any other warning is an error.
-WARNINGS = {"accuracy": {"poor_chain"}, "source_term": {"poor_chain", "check_failed"}}
+# vague priors. Two stars blend, one scan has a wrong axis on purpose, and two priors smooth away
+# edges that the data show. Any other warning is an error.
+WARNINGS = {
+    "accuracy": {"poor_chain"},
+    "source_term": {"poor_chain", "check_failed"},
+    "star_field": {"nonlinear_map"},
+    "tooth": {"correlated_residuals", "signal_dependent_residuals"},
+    "bead": {"correlated_residuals"},
+    "fourier_tv": {"correlated_residuals"},
+}
 
 
 @pytest.mark.slow

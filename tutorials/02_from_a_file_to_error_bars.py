@@ -71,8 +71,8 @@ print(posterior.leave_one_out())
 vb.plots.residuals(posterior)
 
 # %% [markdown]
-# It is. Compare a fit that takes the dead pixels for data. They stand far off the line, and the
-# most influential data point straight at them.
+# It is. Compare a fit that takes the dead pixels for data. It comes with a warning. They stand
+# far off the line, and the most influential data point straight at them.
 
 # %%
 careless = vb.fit(model, y)

@@ -71,4 +71,4 @@ print(vb.rank_models(fits, by="predictive"))
 # %% [markdown]
 # With the right axis, above, the residuals follow the line. They come in short runs along a view,
 # since with so few views a ray is predicted mostly by its neighbours. With the wrong axis they draw
-# the outline of the object, and the predictive score is far lower.
+# the outline of the object, the fit comes with a warning, and the predictive score is far lower.

@@ -102,6 +102,7 @@ def test_ringing_far_below_zero_does_not_unsettle_the_iterative_solver():
     psf, truth = np.outer(taps, taps) / taps.sum() ** 2, scene[6:-6, 6:-6]
     y = np.random.default_rng(0).poisson(ndimage.convolve(scene, psf)[6:-6, 6:-6] + 1)
     model = vb.models.Restoration(psf, likelihood="poisson", background=1.0, order=2)
-    mean = vb.fit(model, y, progress=False).mean("x").numpy()
+    with pytest.warns(vb.FitWarning, match="are correlated"):  # That prior does not suit the rim.
+        mean = vb.fit(model, y, progress=False).mean("x").numpy()
     assert mean.sum() == pytest.approx(truth.sum(), rel=0.02)
     assert np.linalg.norm(mean - truth) < 0.7 * np.linalg.norm(y - 1 - truth)

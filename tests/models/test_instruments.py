@@ -306,11 +306,12 @@ def test_a_hole_comes_from_the_prior():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("family", ["normal", "student_t", "poisson", "bernoulli"])
+@pytest.mark.parametrize("family", ["normal", "student_t", "skewed", "poisson", "bernoulli"])
 def test_the_checks_are_quiet_on_right_regressions(family, seed):
     likelihood = {
         "normal": lambda mean: dist.Normal(mean, 0.5),
         "student_t": lambda mean: dist.StudentT(2.5, mean, 0.5),
+        "skewed": lambda mean: vb.distributions.SkewNormal(mean, 0.5, 4.0),
         "poisson": lambda mean: dist.Poisson(mean.exp()),
         "bernoulli": lambda mean: dist.Bernoulli(logits=mean),
     }[family]

@@ -1,7 +1,7 @@
 """Notice pictures that their data cannot support: a scan's limits, and a star between pixels.
 
-See guides/residuals.md. No operator is known by its class. A scan is any set of data with rows that
-reach across the grid.
+See guides/residuals.md. No operator is known by its class. A scan is any set of data whose rows are sums
+that reach across the grid.
 """
 
 from __future__ import annotations
@@ -77,13 +77,16 @@ def unsupported_pictures(result: Result) -> Iterator[Diagnostic]:
 
 
 def _is_scan(rows: Rows, shape: torch.Size) -> bool:
-    """Say whether some row sees lines near both ends of the grid, as a ray does."""
+    """Say whether the rows are sums, of which some reach across the grid, as rays do."""
     for axis in (1, 2):
         margin = shape[axis] // _END_FRACTION
         lines = torch.zeros(2, *shape, dtype=FLOAT)
         lines[0].select(axis, margin).fill_(1)
         lines[1].select(axis, shape[axis] - 1 - margin).fill_(1)
-        responses = rows.operator.matvec(lines.flatten(1)).abs()
+        signed = rows.operator.matvec(lines.flatten(1))
+        responses = signed.abs()
+        if min(signed.max(), -signed.min()) > _SEEN_SHARE * responses.max():
+            return False  # Waves have both signs, as in MRI.
         if (responses > _SEEN_SHARE * responses.max()).all(0).any():
             return True
     return False
@@ -171,7 +174,8 @@ def _ringing_stars(picture: _Picture) -> Iterator[Diagnostic]:
             [picture.site],
             f"A sharp peak of '{picture.site}' has a ring {stds:.2g} standard deviations below its "
             "surroundings, as a star gets that lies between pixels. Model it as a point source: "
-            "pass sources= to Restoration, or use vb.operators.PointSources.",
+            "pass sources= to Restoration, or use vb.operators.PointSources. If it is a hot "
+            "pixel, mask it.",
         )
 
 

@@ -27,6 +27,7 @@ from ._result import Result
 
 _LOG = logging.getLogger(__name__)
 _LEAST_DATA = 100  # Fewer data show no pattern clearly enough.
+_LEAST_COPIED = 2500  # A smaller picture may be all edges, and so rightly have high leverages.
 _REPLICATED_DATA = 8000  # Replicates are drawn until they hold so many values,
 _MOST_REPLICATES = 8  # or there are so many.
 _SOLVE_TOLERANCE = 0.02
@@ -159,8 +160,10 @@ def _standardised(fit: Fit, fragment: Fragment) -> tuple[Tensor, Tensor] | None:
         if fit.verifier is None:
             return None
         return pearson_residuals(fit.verifier.call, fit.graph, fit.q, fragment.site)
-    weight = collect([fragment], fit.q)[rows].weight.double()
-    return weight.sqrt() * mean, rows.offset - mean
+    # The slope allows for noise whose mean is not zero, such as skewed noise.
+    message = collect([fragment], fit.q)[rows]
+    slope = message.shift - message.curvature * mean
+    return -slope / message.weight.double().sqrt(), rows.offset - mean
 
 
 def _copied(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
@@ -181,7 +184,11 @@ def _copied(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
         f"The fit copies the data at site '{site}': each datum decides {leverage:.0%} of its own "
         "fitted value, so the error bars may be far too narrow."
     )
-    if learned and leverage > thresholds.COPIED_LEVERAGE:
+    # Few data of many unknowns, as under binning or in a sparse scan, rightly have high leverages.
+    rows = fragment.rows[0]
+    is_pointwise = sum(own.estimate_nonzeros() for own in rows.terms.values()) <= len(rows)
+    is_large = len(rows) >= _LEAST_COPIED
+    if learned and is_pointwise and is_large and leverage > thresholds.COPIED_LEVERAGE:
         remedy = (
             "Noise that is correlated, as in a processed photograph, does this. State the noise "
             'level, or measure it with vb.measure_noise(y, kind="correlated"); for Restoration '
@@ -195,7 +202,7 @@ def _copied(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
     weight = collect([fragment], fit.q)[fragment.rows[0]].weight.reshape(residuals.seen.shape)
     data = fragment.rows[0].offset.reshape(weight.shape)
     excess = _white_variance(data, weight.where(residuals.seen, torch.nan))
-    if not excess > thresholds.UNEVEN_VARIANCE:
+    if not excess > thresholds.UNDERSTATED_VARIANCE:
         return None
     remedy = (
         f"The data seem to have white noise of {math.sqrt(excess):.2g} times the stated level. "
