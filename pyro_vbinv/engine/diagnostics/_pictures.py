@@ -1,7 +1,7 @@
 """Notice pictures that their data cannot support: a scan's limits, and a star between pixels.
 
-See guides/residuals.md. No operator is known by its class. A scan is any set of data whose rows are sums
-that reach across the grid.
+See guides/residuals.md. No operator is known by its class. A scan is any set of data whose rows
+are sums that reach across the grid.
 """
 
 from __future__ import annotations
