@@ -18,7 +18,7 @@ _EDGE_WIDTH = 5  # across so many pixels.
 _MOST_PIXELS = 200_000
 _TRIMMED = 0.2  # This share of the largest squares is left out, since edges lie among them.
 _TRIMMED_MEAN = 0.4377  # What that leaves of the mean square of normal noise.
-_GROWTH = 2.0  # White noise grows with brightness if its variance does by this factor,
+_GROWTH = 3.5  # White noise grows with brightness if its variance does by this factor,
 _DIP = 0.75  # if it never falls to this share of that at a lower brightness,
 _TEXTURE = 1.2  # and if differences of a lower order find at most this multiple of it.
 

@@ -294,7 +294,7 @@ def test_a_blurred_frame_without_noise_ends_soon_and_the_remedy_fits_it():
     truth = (data.camera() / 255)[40:308, 120:388]
     y = noisy(signal.convolve2d(truth, psf, "valid"), 1e-5)
     with pytest.warns(vb.FitWarning) as caught:
-        found = fit(Restoration(psf), y)
+        found = fit(Restoration(psf, noise="white", exact_psf=True), y)
     assert any("State a larger noise level" in str(warning.message) for warning in caught)
     assert by_spectrum(found) and not found.converged
     mended = fit(Restoration(psf, noise=3e-3), y)

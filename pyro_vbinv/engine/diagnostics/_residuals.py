@@ -20,6 +20,7 @@ from ..._diagnostic import Diagnostic, diagnostic
 from ...fragments import Fragment, Propagated, Whitened
 from ...solvers import Covariance
 from .._misfit import pearson_residuals
+from ..graph import ClippedMarginals
 from ..iteration import Fit, collapses
 from ..updates import collect
 from ._boundary import wrong_boundary
@@ -101,6 +102,8 @@ def _all_residuals(fit: Fit) -> Iterator[_Residuals]:
             if _has_enough_data(fit, fragment) and rows is fragment.rows[0]
         }
         if not sets or covariance is None or block.choice.solver.factorized:
+            continue
+        if isinstance(block.constraint, ClippedMarginals):  # That rule's means are biased upwards.
             continue
         count = min(
             math.ceil(_REPLICATED_DATA / min(f.size for f in sets.values())), _MOST_REPLICATES
