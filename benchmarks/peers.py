@@ -109,51 +109,12 @@ def numpyro(path: str) -> dict[str, object]:
     return {"seconds": time.perf_counter() - start, **draws}
 
 
-def numpyro_latent(path: str) -> dict[str, object]:
-    """The models of _latent.py. One chain of 1,000 + 1,000 draws, with its compilation."""
-    import jax
-    import jax.numpy as jnp
-    import numpyro.distributions as dist
-    from numpyro import factor, sample
-    from numpyro.infer import MCMC, NUTS
+def numpyro_classic(path: str) -> dict[str, object]:
+    """One of the models of numpyro_models.py, whose name and number of draws are in the file."""
+    import numpyro_models
 
-    jax.config.update("jax_enable_x64", True)
     data = dict(np.load(path))
-    y = data["y"]
-
-    def improper(name: str) -> jax.Array:
-        return sample(name, dist.ImproperUniform(dist.constraints.real, (), y.shape))
-
-    def epil() -> None:
-        beta = sample("beta", dist.Normal(0, 100).expand([data["X"].shape[1]]))
-        tau1, tau2 = (sample(name, dist.Gamma(1e-3, 1e-3)) for name in ("tau1", "tau2"))
-        u = sample("u", dist.Normal(0, tau1**-0.5).expand([int(data["who"].max()) + 1]))
-        v = sample("v", dist.Normal(0, tau2**-0.5).expand(y.shape))
-        sample("y", dist.Poisson(jnp.exp(data["X"] @ beta + u[data["who"]] + v)), obs=y)
-
-    def bym2() -> None:
-        phi = improper("phi")
-        sample("icar", dist.Normal(phi[data["i"]] - phi[data["j"]], 1), obs=0.0)
-        sample("sum", dist.Normal(phi.sum(), 0.001 * len(y)), obs=0.0)
-        beta = sample("beta", dist.Normal(0, 5).expand([2]))
-        sigma, rho = sample("sigma", dist.HalfNormal()), sample("rho", dist.Beta(0.5, 0.5))
-        theta = sample("theta", dist.Normal().expand(y.shape))
-        effect = sigma * (jnp.sqrt(1 - rho) * theta + jnp.sqrt(rho / data["scaling"]) * phi)
-        rate = data["E"] * jnp.exp(beta[0] + beta[1] * data["x"] + effect)
-        sample("y", dist.Poisson(rate), obs=y)
-
-    def tokyo() -> None:
-        tau, x = sample("tau", dist.Gamma(1, 5e-5)), improper("x")
-        sample("rw2", dist.Normal(jnp.roll(x, 1) - 2 * x + jnp.roll(x, -1), tau**-0.5), obs=0.0)
-        factor("rank", -jnp.log(tau) / 2)
-        sample("y", dist.Binomial(data["n"].astype(int), logits=x), obs=y)
-
-    model = {"epil": epil, "bym2": bym2, "tokyo": tokyo}[str(data["case_name"])]
-    start = time.perf_counter()
-    mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=1000, progress_bar=False)
-    mcmc.run(jax.random.key(0))
-    draws = {name: np.asarray(value) for name, value in mcmc.get_samples().items()}
-    return {"seconds": time.perf_counter() - start, **draws}
+    return numpyro_models.run(str(data["case_name"]), data, int(data["draws"]))
 
 
 def numpyro_deblurring(path: str) -> dict[str, object]:
@@ -220,6 +181,6 @@ def nifty(path: str) -> dict[str, object]:
 
 if __name__ == "__main__":
     case, file = sys.argv[1:]
-    cases = cuqipy, bayespy, bm3d, numpyro, numpyro_latent, numpyro_deblurring, nifty
+    cases = cuqipy, bayespy, bm3d, numpyro, numpyro_classic, numpyro_deblurring, nifty
     results = {f.__name__: f for f in cases}[case](file)
     np.savez(file, gib=peak_gib(), **results)  # type: ignore[arg-type]

@@ -23,7 +23,7 @@ from ..posterior import Empirical, Fitted
 from ..solvers import one_thread
 from ..tracing import ModelCall, quoted
 from ._batched import VALUE_SHARE
-from ._ensemble import Ensemble, Run, least_flops, prefers_jumps
+from ._ensemble import Ensemble, Run, divergences, least_flops, prefers_jumps
 from ._gaps import FittedMoments, Gaps
 from ._importance import Survey, Weighted, survey
 from ._proposals import StudentMixture
@@ -64,8 +64,10 @@ class Standing(enum.Enum):
         USUAL: Nothing speaks for or against it.
         EXACT_NODES: It is an accurate integration of exact fits, and can only have missed mass.
             Chains that have not mixed cast no doubt on it, unless they reach beyond it.
+        ROUGH: It is only a start for chains, and can never be confirmed.
     """
 
+    ROUGH = enum.auto()
     DOUBTED = enum.auto()
     USUAL = enum.auto()
     EXACT_NODES = enum.auto()
@@ -128,6 +130,15 @@ def check_fit(
         return Verdict("inconclusive", f"This is the closed-form fit. {cause}.", None, (found,))
 
 
+@ordinary_tensors()
+def replace_fit(call: ModelCall, q: Fitted, effort: str, tick: Callable[[], Any]) -> Verdict:
+    """Return the draws of chains that start from a rough fit, however close that proves to be."""
+    with one_thread():
+        target = Target(call, q)
+    with target.resources():
+        return _Check(target, q, effort, Standing.ROUGH, tick).replacement()
+
+
 class _Reading(NamedTuple):
     """What chains show so far.
 
@@ -172,7 +183,8 @@ class _Check:
         self._precision = thresholds.PRECISE_ERROR[effort]
         self._remedy = _REMEDIES[effort]
         self._has_exact_nodes = standing is Standing.EXACT_NODES
-        self._is_doubted = standing is Standing.DOUBTED
+        self._is_rough = standing is Standing.ROUGH
+        self._is_doubted = standing is Standing.DOUBTED or self._is_rough
         self._least_draws = 0
         self._tick = tick
         self._generator = torch.Generator().manual_seed(0)
@@ -195,6 +207,25 @@ class _Check:
         verdict = self._judge(found)
         diagnostics = verdict.diagnostics + found.missed_peaks
         return verdict._replace(diagnostics=diagnostics, covers_peaks=found.covers_peaks)
+
+    def replacement(self) -> Verdict:
+        """Return the chains' draws, with a diagnostic if they fall short."""
+        target = self._target
+        found = survey(target, _SURVEY_SHARE * self._budget, self._generator)
+        only_jumps = prefers_jumps(target, found, self._left(is_urgent=True))
+        reading = self._run_chains(Ensemble(target, found, self._generator, self._tick, only_jumps))
+        diagnostics = found.missed_peaks
+        is_vague = reading.gaps.errors.amax(0) > thresholds.USABLE_ERROR
+        if poor := reading.gaps.named(is_vague | ~(reading.mixing.r_hat <= thresholds.MIXED_R_HAT)):
+            message = (
+                f"The {reading.describe()} have not mixed well in {quoted(poor)}, so their answer "
+                f"may be wrong. {self._remedy}"
+            )
+            diagnostics += (diagnostic("poor_chain", poor, message),)
+        if reading.may_miss_mass:
+            diagnostics += (divergences(reading.run),)
+        remark = f"This answer is from the draws of {reading.describe()}."
+        return Verdict("sampled", remark, self._empirical(reading), diagnostics, found.covers_peaks)
 
     def _judge(self, found: Survey) -> Verdict:
         weighted = self._weigh(found)
@@ -321,7 +352,7 @@ class _Check:
         draws = reading.run.divergences.numel()
         if draws < self._least_draws:
             return self._least_draws / draws, self._is_doubted
-        if gaps.are_small:
+        if gaps.are_small and not self._is_rough:
             return 1.0, False
         if gaps.error <= self._precision:
             # The fit will be corrected. What is left of the usual budget makes that finer.

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .. import _thresholds as thresholds
+from .._diagnostic import Diagnostic, diagnostic
 from ..operators import FLOAT
 from ._importance import Survey, Weighted
 from ._proposals import normal_noise
@@ -312,6 +313,15 @@ class Ensemble:
         # Poles in the density leave HMC with steps too short to be worth their cost.
         is_futile = self.step_size < _FUTILE_STEP and self._efficiency > _JUMP_EFFICIENCY
         self._only_jumps |= is_futile and self._proposal.allows_jumps
+
+
+def divergences(run: Run) -> Diagnostic:
+    """Return the diagnostic of a run that `Ensemble.may_miss_mass`."""
+    message = (
+        f"{run.divergent_share:.1%} of the trajectories diverged, so the chains may miss a narrow "
+        "part of the posterior. Use tighter priors, or non-centre the effects."
+    )
+    return diagnostic("divergences", (), message)
 
 
 def least_flops(target: Target) -> float:

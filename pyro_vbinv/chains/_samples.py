@@ -16,7 +16,7 @@ from ..operators import ordinary_tensors
 from ..posterior import Fitted, Text, levels, summary_rows, table, to_arviz
 from ..solvers import one_thread
 from ..tracing import ModelCall, quoted
-from ._ensemble import Ensemble, Run, prefers_jumps
+from ._ensemble import Ensemble, Run, divergences, prefers_jumps
 from ._importance import survey
 from ._statistics import Mixing
 from ._target import Target
@@ -169,11 +169,7 @@ def draw_samples(
         )
         samples = _collected(target, q, run, num_samples, remark)
         if ensemble.may_miss_mass(run):
-            message = (
-                f"{run.divergent_share:.1%} of the trajectories diverged, so the chains may miss a "
-                "narrow part of the posterior. Use tighter priors, or non-centre the effects."
-            )
-            samples.diagnostics += (diagnostic("divergences", (), message),)
+            samples.diagnostics += (divergences(run),)
     samples.diagnostics += found.missed_peaks
     return samples, found.covers_peaks
 

@@ -15,7 +15,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import logsumexp, ndtri
 
-from ._peak import Array, LogDensity, Peak
+from ._density import Array, LogDensity
+from ._peak import Peak
 
 # These constants govern extrapolated tails.
 _TAIL_DEPTH = 32  # A tail is tabulated until it has fallen by this many nats.

@@ -1,7 +1,7 @@
-"""The search for the modes of a log density, and for their curvature, without a gradient.
+"""The search for the modes of a log density, and for their curvature.
 
-A climb makes line searches along the axes, and then takes Newton steps by finite differences. A
-peak's width along a direction is the standard deviation of the Gaussian with the same curvature.
+A climb makes line searches along the axes, or takes quasi-Newton steps if it has the gradient. It
+ends with Newton steps, by differences of the values or of the gradient. A peak's width along a direction is the standard deviation of the Gaussian with the same curvature.
 Log densities are in nats. See guides/integration.md.
 """
 
@@ -9,16 +9,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..solvers import Backtracking
-
-Array = np.ndarray
-# It maps points, in rows, to their log densities. Outside the support those are −inf.
-LogDensity = Callable[[Array], Array]
+from ._density import Array, LogDensity, gradient_at
 
 # These constants govern the search for several peaks.
 _NEGLIGIBLE_MASS = 9.0  # A peak is dropped if its log mass is this far below the largest.
@@ -33,6 +29,10 @@ _LINE_TRIALS = 40
 _PLATEAU_RISE = 1e-3  # An expanding search has reached a plateau if a step gains less.
 _PARABOLIC_DROP = 15  # A parabola is trusted in a bracket whose ends lie less far down than this.
 _LOPSIDED = 1e3  # A parabola's vertex is not tried if one end has dropped this many times as far.
+
+# These govern the quasi-Newton steps.
+_QUASI_NEWTON_STEPS = 100
+_LONGEST_STEP = 3.0  # No coordinate first tries to move by more than so many of its guessed widths.
 
 # These govern Newton's method. Curvatures are relative to those of the current widths.
 _NEWTON_STEPS = 40
@@ -97,7 +97,9 @@ def climb(f: LogDensity, start: Array, widths: Array, near: bool = False) -> Pea
     at = start.copy()
     widths = widths.copy()
     value = float(f(at[None])[0])
-    if not near:
+    if not near and (gradient := gradient_at(f, at)) is not None:
+        at, value, widths = _quasi_newton(f, at, value, gradient, widths)
+    elif not near:
         for _ in range(_COORDINATE_PASSES):
             before = value
             for j, axis in enumerate(np.eye(len(at))):
@@ -112,6 +114,28 @@ def climb(f: LogDensity, start: Array, widths: Array, near: bool = False) -> Pea
 def polish(f: LogDensity, peak: Peak) -> Peak:
     """Locate a peak accurately enough to report it as a point estimate."""
     return _newton(f, peak, _FINE)
+
+
+def _quasi_newton(
+    f: LogDensity, at: Array, value: float, gradient: Array, widths: Array
+) -> tuple[Array, float, Array]:
+    """Climb by the method of BFGS, and return the point, its log density and better widths."""
+    covariance = np.diag(widths**2)
+    for _ in range(_QUASI_NEWTON_STEPS):
+        step = covariance @ gradient
+        promised = step @ gradient / 2
+        if promised < _ROUGH.gain:
+            break
+        step /= max(1.0, float(np.abs(step / widths).max()) / _LONGEST_STEP)
+        reached, value = _take_step(f, at, step, value, step @ gradient / 2)
+        step, at = reached - at, reached
+        if not step.any() or (new_gradient := gradient_at(f, at)) is None:
+            break
+        change, gradient = gradient - new_gradient, new_gradient
+        if (curvature := step @ change) > 0:
+            projection = np.eye(len(at)) - np.outer(step, change) / curvature
+            covariance = projection @ covariance @ projection.T + np.outer(step, step) / curvature
+    return at, value, np.linalg.inv(covariance).diagonal() ** -0.5
 
 
 def _maximise_on_line(
@@ -242,6 +266,11 @@ def _explore_boundary_mode(f: LogDensity, peak: Peak) -> Peak:
 def _differences(f: LogDensity, at: Array, value: float, steps: Array) -> tuple[Array, Array]:
     """Return the gradient and the negative Hessian, in units of the columns of `steps`."""
     size = len(at)
+    if (here := gradient_at(f, at)) is not None:
+        ahead = [gradient_at(f, at + step / 2) for step in steps.T]
+        if all(gradient is not None for gradient in ahead):
+            half = (here - np.array(ahead)) @ steps
+            return here @ steps, half + half.T
     pairs = list(itertools.combinations(range(size), 2))
     moves = [*steps.T, *-steps.T, *(steps[:, i] + steps[:, j] for i, j in pairs)]
     rises = f(at + np.stack(moves)) - value
@@ -278,40 +307,6 @@ def _take_step(
             step = 2 * step
             reached = further
     return at + step, reached
-
-
-class CachedLogDensity:
-    """A log density that remembers its values, so that no point is evaluated twice.
-
-    Its length is the number of points that it knows.
-
-    Attributes:
-        best: The point with the highest log density so far.
-        best_value: That log density.
-    """
-
-    def __init__(self, function: LogDensity) -> None:
-        self._function = function
-        self._seen: dict[bytes, float] = {}
-        self.best = np.zeros(0)
-        self.best_value = -np.inf
-
-    def __len__(self) -> int:
-        return len(self._seen)
-
-    def __call__(self, points: Array) -> Array:
-        new = [point for point in points if point.tobytes() not in self._seen]
-        if new:
-            self.record(np.stack(new), self._function(np.stack(new)))
-        return np.array([self._seen[point.tobytes()] for point in points])
-
-    def record(self, points: Array, values: Array) -> None:
-        """Remember the log densities of some points, which may have been computed elsewhere."""
-        for point, value in zip(points, values):
-            self._seen[point.tobytes()] = value
-            if value > self.best_value:
-                self.best = point.copy()
-                self.best_value = value
 
 
 def find_peaks(f: LogDensity, starts: Array, widths: Array, tries: int) -> list[Peak]:

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ._axis import GRID_POINTS, Axis, Tails, profile
-from ._peak import Array, LogDensity, Peak
+from ._density import Array, LogDensity, gradient_at
+from ._peak import Peak
 
 # These constants govern the adaptation of a proposal.
 _NODES_PER_VARIABLE = 8.0  # Weights are tempered until this many nodes per variable are effective.
@@ -183,10 +184,14 @@ def _ascend(f: LogDensity, at: Array, steps: Array) -> tuple[Array, float, float
         return at, first, math.nan
     value = first
     for _ in range(4):
-        up, down = f(at + np.r_[steps, -steps]).reshape(2, -1) - value
+        if (gradient := gradient_at(f, at)) is not None:
+            slopes, curvatures = steps @ gradient, np.ones(len(steps))  # They are the peak's.
+        else:
+            up, down = f(at + np.r_[steps, -steps]).reshape(2, -1) - value
+            slopes, curvatures = (up - down) / 2, -up - down
         # The curvatures have a floor, and the moves a limit, both in units of `steps`.
-        moves = np.nan_to_num((up - down) / 2 / (-up - down).clip(0.2), nan=0.0).clip(-4, 4)
-        promised = moves @ np.nan_to_num(up - down) / 4
+        moves = np.nan_to_num(slopes / curvatures.clip(0.2), nan=0.0).clip(-4, 4)
+        promised = moves @ np.nan_to_num(slopes) / 2
         if not promised > _RIDGE_GAIN / 2:
             break
         trial = at + moves @ steps

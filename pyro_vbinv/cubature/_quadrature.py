@@ -16,7 +16,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ._axis import Axis, Tails
-from ._peak import Array, CachedLogDensity, Peak, climb, with_peak
+from ._density import Array, CachedLogDensity
+from ._peak import Peak, climb, with_peak
 from ._proposal import CopulaProposal, secondary_ridges
 from ._rule import normal_rule
 
@@ -54,10 +55,14 @@ class NodeBudget(NamedTuple):
     Attributes:
         tolerance: The error to aim for, in standard deviations.
         most: The number of nodes beyond which a rule is not doubled.
+        cheap: The number of nodes that take no time worth saving.
+        enough: A rule with this error is not doubled beyond that number.
     """
 
     tolerance: float
     most: int
+    cheap: float = math.inf
+    enough: float = 0.0
 
     def first(self, size: int) -> int:
         """Return the nodes in each half of the first rule for one proposal in `size` dimensions.
@@ -70,7 +75,13 @@ class NodeBudget(NamedTuple):
             wanted = 2 * _USUAL_NODES
         else:
             wanted = 4 * _USUAL_NODES
+        wanted = int(min(wanted, max(self.cheap / 2, _USUAL_NODES)))
         return max(min(wanted, self.most // 16), 2 * size + 1)
+
+    @property
+    def are_nodes_costly(self) -> bool:
+        """Whether even the first rules take a noticeable time."""
+        return self.cheap < 4 * _USUAL_NODES
 
     def is_frugal(self, size: int) -> bool:
         """Say whether the budget is so small that the searches should save evaluations too."""
@@ -141,7 +152,7 @@ def integrate(
     log_integrals: list[float] = []
     for restart in range(_MOST_RESTARTS + 1):
         may_restart = restart < _MOST_RESTARTS
-        proposals = _first_proposals(f, peaks, logarithmic, effort.is_frugal(size))
+        proposals = _first_proposals(f, peaks, logarithmic, effort)
         if not log_integrals and _is_easy(proposals):
             count = min(count, _EASY_NODES)
         while not (may_restart and _has_higher_point(f, peaks)):
@@ -154,6 +165,8 @@ def integrate(
             # So few nodes give a rough estimate of the error, and are too few to adapt by.
             is_tentative = count < usual_count
             tolerance = effort.tolerance / 2 if is_tentative else effort.tolerance
+            if 4 * count * len(proposals) > effort.cheap:
+                tolerance = max(tolerance, effort.enough / 2 if is_tentative else effort.enough)
             is_accurate = error <= tolerance and pareto_k < _PARETO_LIMIT
             if is_accurate or 4 * count * len(proposals) > effort.most:
                 return nodes.rule(log_integrals, error, pareto_k)
@@ -187,12 +200,14 @@ def _has_higher_point(f: CachedLogDensity, peaks: list[Peak]) -> bool:
 
 
 def _first_proposals(
-    f: CachedLogDensity, peaks: list[Peak], logarithmic: Array, frugal: bool
+    f: CachedLogDensity, peaks: list[Peak], logarithmic: Array, effort: NodeBudget
 ) -> list[CopulaProposal]:
     """Return a proposal for each peak that a larger one's does not cover.
 
-    Unless the budget is `frugal`, the largest peak's secondary ridges get proposals too.
+    Unless the budget is frugal, the largest peak's secondary ridges get proposals too.
     """
+    frugal = effort.is_frugal(len(logarithmic))
+    is_brief = frugal or effort.are_nodes_costly
     proposals: list[CopulaProposal] = []
     log_masses: list[float] = []
     for peak in peaks:
@@ -201,7 +216,7 @@ def _first_proposals(
             for proposal, log_mass in zip(proposals, log_masses)
         ]
         if not any(peak.log_density < predicted + _COVERED for predicted in predictions):
-            proposals.append(CopulaProposal.around(f, peak, logarithmic, frugal))
+            proposals.append(CopulaProposal.around(f, peak, logarithmic, is_brief))
             log_masses.append(peak.log_density - proposals[-1].log_density(peak.at[None])[0])
     if not frugal:
         proposals += secondary_ridges(f, peaks[0], proposals[0], logarithmic)[:_MOST_RIDGES]

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import stdtrit
 
-from ._peak import Array
+from ._density import Array
 
 _HEAVY_TAILED_COUNT = 32  # A rule with fewer nodes cannot spare any, and gets lighter tails.
 _CANDIDATES = 128  # The search tries at most this many values for each entry of the generator.

@@ -31,6 +31,7 @@ from ._shrinkage import (
     SpikeAndSlab,
 )
 from ._skew import SkewNormal, SkewStudentT
+from ._spatial import ICAR, MaternField
 from ._special import (
     LOG_2PI,
     exp1_remainder,
@@ -59,12 +60,14 @@ __all__ = [
     "GeneralizedInverseGaussian",
     "Horseshoe",
     "Hyperbolic",
+    "ICAR",
     "ImageField",
     "InverseChi2",
     "InverseGaussian",
     "Jeffreys",
     "JeffreysScale",
     "MarkovField",
+    "MaternField",
     "NonNegativeChain",
     "NormalExponentialGamma",
     "NormalGamma",

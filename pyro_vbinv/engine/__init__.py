@@ -59,7 +59,7 @@ from .graph import (
 )
 from .integration import Integral, Integration
 from .iteration import Fit, Identity, rank_optima
-from .planning import EFFORTS, Bijector, best_options, describe, plan_fit
+from .planning import EFFORTS, Bijector, best_options, describe, obstacle_to_chains, plan_fit
 from .updates import (
     collect,
     conditional,
@@ -108,6 +108,7 @@ __all__ = [
     "is_picture",
     "linearity_remark",
     "optimum",
+    "obstacle_to_chains",
     "plan_fit",
     "progress_bar",
     "ranges",

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import pyro.distributions as dist
@@ -40,7 +40,7 @@ def with_kernels_fitted(read: Callable[[ModelCall], _Read], call: ModelCall) -> 
             name = found.site
         _LOG.debug("The blur '%s' is estimated before the model is read.", name)
         kernel = fit_kernel(*_blurred_picture(call, name))
-        call = call._replace(model=_AtKernel(call.model, name, kernel))
+        call = replace(call, model=_AtKernel(call.model, name, kernel))
 
 
 @dataclass(frozen=True, eq=False)

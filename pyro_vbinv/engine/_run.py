@@ -68,7 +68,7 @@ def progress_bar(shown: bool, *args: Any, **kwargs: Any) -> Any:
 @ordinary_tensors()
 def read_fit(call: ModelCall, options: Options) -> tuple[TracedModel, Fit]:
     """Read a model with no site integrated, and return its trace and a checked fit at its start."""
-    with options.group.together():
+    with options.group.together(), planning.advising_fit(call):
         traced, fragments, options = planning.read_without_integration(call, options)
     events = []
     if options.group.size > 1:
@@ -87,7 +87,8 @@ def read_task(call: ModelCall, options: Options) -> Task:
     is_forbidden = options.integrate is not None or options.reading.own is not None
     if is_forbidden and not options.integrate:
         return with_kernels_fitted(partial(read_fit, options=options), call)[1]
-    reader, required = _read(call, options)
+    with planning.advising_fit(call):
+        reader, required = _read(call, options)
     return _new_task(reader, planning.plan(reader, required))
 
 

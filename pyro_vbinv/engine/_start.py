@@ -17,6 +17,7 @@ from torch import Tensor
 from ..fragments import (
     Beliefs,
     Fragment,
+    JointRows,
     Marginal,
     Moments,
     Point,
@@ -88,6 +89,8 @@ def magnitudes(graph: FactorGraph, narrow: bool = False) -> Magnitudes:
                             sizes.levels[name], target = _split_level(group, target, response)
                 signal = _size(group, target) or signal
                 row_size = _NOISE_SHARE * (_roughness(group, target) or signal)
+            elif isinstance(fragment, JointRows):  # A predictor is about its offset, or else one.
+                signal = row_size = max(_size(group, rows.offset), 1.0) if len(rows) else 0.0
 
             sizes.rows[rows] = row_size or 1.0
             for name, gain in gains.items():

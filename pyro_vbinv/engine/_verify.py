@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
+from pyro.distributions import Unit
 from torch import Tensor
 from torch.distributions import transform_to
 
@@ -176,7 +177,8 @@ class _Comparison:
         if latent is not None and (latent.chart or latent.logged):
             # Our density is that of a transform of the site, and so has a Jacobian.
             theirs = theirs + first.apply_counts(latent.log_slope(self.values[name]))
-        if any(fragment.size % len(theirs) for fragment in fragments):
+        is_factor = isinstance(unwrap(node)[0], Unit)  # Its summands have shapes of their own.
+        if is_factor or any(fragment.size % len(theirs) for fragment in fragments):
             theirs = theirs.sum(0, keepdim=True)
         ours = _log_density(fragments, self.point, len(theirs))
         if self.near and theirs.isnan().any() and not ours.isnan().any():

@@ -32,14 +32,16 @@ from ..engine import (
 from ..operators import check_count
 from ..posterior import Posterior, contents, posterior_of, revised
 from ..solvers import reporting_memory
-from ..tracing import ModelCall
+from ..tracing import ModelCall, NotConjugateError
+from ._last_resort import by_chains, start_for_chains
 
 _LOG = logging.getLogger(__name__)
 _BAR_DELAY = 1.0  # Chains show their progress bar only after so many seconds.
 # These diagnostics doubt only that q is the model's posterior, which draws of that settle.
 _DOUBTS_OF_Q = frozenset(
     """not_converged narrow_scale nonlinear_map heavy_tails ep_raised_weights ep_fell_back
-    integration_not_converged nodes_failed nodes_not_converged check_failed weak_data""".split()
+    integration_not_converged nodes_failed nodes_not_converged check_failed weak_data
+    poor_chain divergences""".split()
 )
 
 
@@ -69,6 +71,8 @@ def fit(
     posterior's `check` says which answer it holds, and `summary()` says what was chosen and why. A
     result that needs care comes with a `FitWarning` for each of its `diagnostics`.
 
+    A continuous model of moderate size that has no closed-form fit is answered by the chains alone.
+
     The result is the same on every call, and torch's global generator is left as it was.
 
     Example:
@@ -89,9 +93,19 @@ def fit(
         kwargs["effort"] = effort
         effort = _NORMAL
     call = ModelCall(model, args, kwargs)
-    task = fit_best(call, best_options(effort), RunOptions(progress=progress))
-    posterior = posterior_of(task, progress)
-    posterior = _with_verdict(posterior, _verdict(call, task, posterior, str(effort), progress))
+    try:
+        task = fit_best(call, best_options(effort), RunOptions(progress=progress))
+    except NotConjugateError as refusal:
+        with progress_bar(progress, desc="chains", unit=" transitions", delay=_BAR_DELAY) as bar:
+            posterior = by_chains(call, refusal, str(effort), bar.update)
+    else:
+        posterior = posterior_of(task, progress)
+        calls = call.external.forward
+        verdict = _verdict(call, task, posterior, str(effort), progress)
+        if call.external.forward > calls:
+            counts = f"With the check, the solver had {call.external.describe()}."
+            verdict = verdict._replace(remark=f"{verdict.remark} {counts}")
+        posterior = _with_verdict(posterior, verdict)
     warn(posterior.diagnostics)
     return posterior
 
@@ -181,18 +195,22 @@ def sample(
     _require_model(model)
     check_count("num_samples", num_samples)
     call = ModelCall(model, args, kwargs)
-    if init is None:  # The chains make the fit's own check needless.
-        task = fit_best(call, best_options(_NORMAL), RunOptions(progress=progress))
-        init = posterior_of(task, progress)
-    elif not isinstance(init, Posterior):
+    if init is not None and not isinstance(init, Posterior):
         raise TypeError(
             f"init must be a Posterior, as vb.fit returns; got {type(init).__name__}. Leave it out "
             "to have the model fitted first."
         )
+    try:
+        if init is None:  # The chains make the fit's own check needless.
+            task = fit_best(call, best_options(_NORMAL), RunOptions(progress=progress))
+            init = posterior_of(task, progress)
+        q = contents(init).q
+    except NotConjugateError as refusal:
+        q = start_for_chains(call, refusal, "thorough").q
     with progress_bar(progress, desc="chains", unit=" transitions", delay=_BAR_DELAY) as bar:
-        samples, covers_peaks = draw_samples(call, contents(init).q, num_samples, bar.update)
+        samples, covers_peaks = draw_samples(call, q, num_samples, bar.update)
     codes = {found.code for found in samples.diagnostics}
-    inherited = _doubts_of_the_model(init, covers_peaks)
+    inherited = () if init is None else _doubts_of_the_model(init, covers_peaks)
     samples.diagnostics += tuple(found for found in inherited if found.code not in codes)
     warn(samples.diagnostics)
     return samples

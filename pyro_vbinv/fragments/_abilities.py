@@ -1,7 +1,7 @@
 """The optional abilities of a fragment, each of which it takes on by deriving from a class.
 
-`GroupedRows`, `SinglePrecision` and `Compressed` are internal, and the others are public. The
-abilities for expectation propagation are in `_propagation`. See guides/new-fragment.md.
+`GroupedRows`, `JointRows`, `SinglePrecision` and `Compressed` are internal, and the others are
+public. The abilities for expectation propagation are in `_propagation`. See guides/new-fragment.md.
 """
 
 from __future__ import annotations
@@ -49,6 +49,17 @@ class GroupedRows(Fragment):
     @abstractmethod
     def by_row(self, values: Tensor) -> Tensor:
         """Repeat `values`, which has one entry for each element, for each of its rows."""
+
+
+class JointRows(Fragment):
+    """A fragment whose sets of rows make up one weight matrix for each datum.
+
+    Nothing is known of its density in advance, so its rows start at a mode that the engine finds.
+    """
+
+    @abstractmethod
+    def nonnegative_weights(self, weights: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Return weights without a negative one, which stand for these as well as they can."""
 
 
 class SinglePrecision(Fragment):

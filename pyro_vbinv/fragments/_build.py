@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from ..distributions import Bounds
-from ..tracing import Site, Symbolic, reading_site, site_parameters, sites_in
+from ..tracing import NotConjugateError, Site, Symbolic, reading_site, site_parameters, sites_in
 from ._base import Fragment
 from ._density import Density, arguments, log_density
+from ._factor import factor
 from ._flux import Flux
 from ._normal import normal
-from ._power import PowerFactor
+from ._predictors import by_predictors
 from ._quadrature import Quadrature, likelihood
 from ._registry import registered
 
@@ -24,11 +25,34 @@ from ._registry import registered
 def build(site: Site) -> list[Fragment]:
     """Return the fragments whose product is the site's density."""
     with reading_site(site.name, sites_in(site.symbols)):
-        built: Any = _dispatch(site)  # A user's builder may return anything.
+        built: Any = _with_general_rule(site)  # A user's builder may return anything.
         fragments = list(built) if isinstance(built, list | tuple) else [built]
         if not all(isinstance(fragment, Fragment) for fragment in fragments):
             raise TypeError(f"The builder for site '{site.name}' must return Fragment objects.")
         return fragments
+
+
+def _with_general_rule(site: Site) -> Fragment | Sequence[Fragment]:
+    """Call the site's own builder, and if that refuses, try the rule for any predictors."""
+    if isinstance(site.distribution, dist.Unit):  # This is a `pyro.factor` statement.
+        return factor(site, build)
+    try:
+        with reading_site(site.name, sites_in(site.symbols)):
+            return _dispatch(site)
+    except NotConjugateError:
+        if not site.predictors or site.is_hyperparameter or not _needs_predictors(site):
+            raise
+    return by_predictors(site)
+
+
+def _needs_predictors(site: Site) -> bool:
+    """Say whether the unknowns enter a density otherwise than as its one location.
+
+    A location that is not linear is left to a linearisation, or to holding its global sites.
+    """
+    given = {"value": site.value, **vars(site.distribution)}
+    located = [given[name] for name in ("value", "loc") if name in given]
+    return any(own.linear and not any(own is other for other in located) for own in site.symbols)
 
 
 def _dispatch(site: Site) -> Fragment | Sequence[Fragment]:
@@ -36,8 +60,6 @@ def _dispatch(site: Site) -> Fragment | Sequence[Fragment]:
     d = site.distribution
     symbols = [v for v in (site.value, *site_parameters(d).values()) if isinstance(v, Symbolic)]
     latent = site.latents.get(site.name)
-    if isinstance(d, dist.Unit):  # This is a `pyro.factor` statement.
-        return PowerFactor(site, [], site.constant(d.log_factor))
     if (bijector := getattr(latent, "chart", None)) is not None:
         return _unconstrained_prior(site, bijector)
     if getattr(latent, "flux", False):

@@ -1,6 +1,7 @@
 """The Markov field, which applies the rule of its base distribution to the rows L x.
 
-A second fragment corrects the power of the scale in the normaliser. See guides/gaussian.md.
+A second fragment corrects the power of the scale in the normaliser. See guides/gaussian.md, and
+guides/spatial.md for the Matérn field.
 """
 
 from __future__ import annotations
@@ -12,11 +13,13 @@ from typing import Any
 
 import torch
 
-from ..distributions import MarkovField
+from ..distributions import LOG_2PI, MarkovField, MaternField
 from ..operators import fixed_noise, rms
-from ..tracing import Site, Symbolic
+from ..tracing import Site, Symbolic, map_parameters, must_be_held
 from ._base import Fragment
 from ._build import build
+from ._factor import constant_term
+from ._normal import normal
 from ._power import PowerFactor
 from ._registry import register_fragment
 
@@ -54,6 +57,32 @@ def _build(site: Site) -> Sequence[Fragment]:
     correction.improper = _signature(field)
     correction.traits = replace(correction.traits, ignores_level=_ignores_level(field))
     return [*fragments, correction]
+
+
+@register_fragment(MaternField)
+def _matern(site: Site) -> Sequence[Fragment]:
+    """Build |(κ² − Δ) x|² as κ⁴ |x|² + 2 κ² |D x|² + |Δ x|², whose rows do not depend on κ."""
+    field = map_parameters(torch.Tensor.double, site.distribution)
+    for parameter in (field.range, field.scale):
+        if isinstance(parameter, Symbolic) and not parameter.known:
+            raise must_be_held(site, parameter)
+    kappa, noise = field.kappa_and_noise()
+    differences, laplacian = field.operators()
+    first: Any = (..., *[0] * len(field.event_shape))  # This picks one element of each field.
+    count = site.count[first] if site.count.dim() else site.count
+    terms = [
+        (site.value.flatten(-len(field.event_shape)), noise / kappa**2),
+        (differences @ site.value, noise / (2**0.5 * kappa)),
+        (laplacian @ site.value, noise),
+    ]
+    fragments: list[Fragment] = []
+    constant = field.log_normalizer()
+    for rows, scale in terms:
+        own = replace(site, value=rows, count=count[..., None])
+        fragments.append(normal(own, rows, scale[..., None]))
+        constant = constant + rows.shape[-1] * (scale.log() + LOG_2PI / 2)
+    counts = count.expand(site.value[first].shape)
+    return [*fragments, constant_term(site, constant * counts)]
 
 
 def _ignores_level(field: MarkovField) -> bool:

@@ -229,7 +229,7 @@ def _split_link(site: Site, name: str, predictor: Any) -> tuple[str, Any, Callab
             predictor,
             f"`{name}`",
             "the exp or the sigmoid of a linear predictor",
-            "Write a probability as logits=A @ x, or use vb.fit, which linearises a smooth map.",
+            "Write a probability as logits=A @ x.",
         )
     return name, predictor, link
 

@@ -36,8 +36,7 @@ class VarianceFunction(Fragment):
                 d.scale,
                 "its scale",
                 "a product of positive sites, or a function of each datum's own mean",
-                "Sample the scale itself from a positive distribution (LogNormal in place of the "
-                "exp of a Normal). vb.fit takes any function of a few global sites.",
+                "Write it as the exp of a value that is linear in Normal sites.",
             )
         self.rows = (site.rows(site.residual()),)
         self.data = site.constant(site.value).expand(self.size)

@@ -132,7 +132,7 @@ class Workspace:
             return call, self.options
         own_sites = frozenset(latent_nodes(call.sketch()))
         reading = replace(self.options.reading, own=own_sites)
-        return call._replace(model=self.whole), replace(self.options, reading=reading)
+        return replace(call, model=self.whole), replace(self.options, reading=reading)
 
     def adopt(self, fit: Fit) -> None:
         """Make current a fit that was made elsewhere, as by a stream or by `MultiStart`."""

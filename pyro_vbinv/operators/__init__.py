@@ -3,6 +3,7 @@
 from ._adapters import FunctionOperator, as_operator, matrix_entries
 from ._algebra import (
     Scaled,
+    Sum,
     add,
     batch,
     columns_of,
@@ -36,6 +37,7 @@ from ._bands import DifferenceBands, difference_bands, footprints, split_selecti
 from ._base import Adjoint, LinearOperator, Product, apply_operator, is_dense, weighted_gram
 from ._binning import Binning
 from ._convolution import Blur, Convolution, GaussianBlur, convolve
+from ._cumulative import CumulativeSum, Runs, has_running_sums
 from ._description import describe, described_shape, restore
 from ._differences import Differences, Embedding
 from ._foreign import (
@@ -48,6 +50,7 @@ from ._foreign import (
     unit_of,
     with_coordinates,
 )
+from ._forward_model import EXTERNAL_FUNCTIONS, ForwardModel
 from ._fourier import Fourier
 from ._global_state import (
     GLOBAL_STATE,
@@ -57,6 +60,7 @@ from ._global_state import (
     seeded,
     warn_user,
 )
+from ._graphs import CyclicDifferences, GraphDifferences
 from ._magnetometer import Magnetometer
 from ._matrices import Identity, Matrix, Selection, squared
 from ._opaque import listening, opaque_call
@@ -73,10 +77,13 @@ __all__ = [
     "DCT",
     "Binning",
     "Convolution",
+    "CyclicDifferences",
     "Differences",
     "Embedding",
+    "ForwardModel",
     "Fourier",
     "GaussianBlur",
+    "GraphDifferences",
     "Haar",
     "LinearOperator",
     "Magnetometer",

@@ -229,6 +229,8 @@ def small_dense(operator: LinearOperator) -> Tensor:
         return entries if (outer.index >= 0).all() else entries * (outer.index >= 0)[:, None]
     if isinstance(operator, Matrix):
         return to_dense(operator.entries)
+    if operator.shape[0] < operator.shape[1]:
+        return operator.rmatvec(torch.eye(operator.shape[0], dtype=FLOAT))
     return operator.matvec(torch.eye(operator.shape[1], dtype=FLOAT)).T
 
 

@@ -13,6 +13,7 @@ from ._algebra import Batched, Scaled, Sum
 from ._arrays import FLOAT, from_pairs
 from ._base import Adjoint, LinearOperator, Product
 from ._convolution import Convolution
+from ._cumulative import CumulativeSum
 from ._differences import Differences
 from ._fourier import Fourier
 from ._matrices import Identity, Matrix, Selection
@@ -59,6 +60,8 @@ def describe(op: LinearOperator) -> list[Any]:
         case Differences() as d:
             mask = None if d.region is None else (d.region.index >= 0).reshape(d.grid)
             return ["differences", d.grid, d.order, d.diagonals, mask]
+        case CumulativeSum() as c:
+            return ["cumsum", c.input_shape, c.axis]
         case Scaled() as s:
             return ["scaled", describe(s.inner), s.factor]
         case Batched() as b:
@@ -97,6 +100,7 @@ def restore(description: list[Any]) -> LinearOperator:
         "whitening": lambda spectrum, seen, axis, mix: Whitening(
             spectrum, seen.shape, seen, axis, mix
         ),
+        "cumsum": lambda shape, axis: CumulativeSum(tuple(shape), axis),
         "scaled": lambda inner, factor: Scaled(restore(inner), factor),
         "batched": lambda inner, count: Batched(restore(inner), count),
         "adjoint": lambda inner: Adjoint(restore(inner)),
@@ -157,4 +161,4 @@ def _claims(kind: str, args: Sequence[Any]) -> list[Any]:
         return [args[0], *([order] * 3 for order in orders)]
     if kind in ("fourier", "whitening"):
         return []
-    return [args[{"identity": 0, "selection": 1, "convolution": 1}[kind]]]
+    return [args[{"identity": 0, "cumsum": 0, "selection": 1, "convolution": 1}[kind]]]

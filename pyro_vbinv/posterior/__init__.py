@@ -9,7 +9,7 @@ turns it into a tree of plain values and arrays, `_archive` writes that tree to 
 from ._approximation import Approximation
 from ._archive import from_bytes, read_archive, to_bytes, write_archive
 from ._arviz import to_arviz
-from ._contents import Contents, fitted_q
+from ._contents import Contents, Record, fitted_q
 from ._elementwise import Elementwise
 from ._empirical import Empirical, closed_form, typical_fit
 from ._extras import require_extra
@@ -18,7 +18,7 @@ from ._functional import Functional, levels
 from ._joint import Copula, Joint
 from ._leave_one_out import LeaveOneOut, error_of_sum
 from ._mixture import Mixture
-from ._posterior import Posterior, as_start, contents, posterior_of, revised
+from ._posterior import Posterior, as_start, contents, posterior_of, revised, sampled_posterior
 from ._prediction import Prediction
 from ._storage import decode_posterior, encode_posterior
 from ._text import Text, summary_rows, table
@@ -37,6 +37,8 @@ __all__ = [
     "Mixture",
     "Posterior",
     "Prediction",
+    "Record",
+    "sampled_posterior",
     "Text",
     "as_start",
     "closed_form",

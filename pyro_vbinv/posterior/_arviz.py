@@ -62,26 +62,8 @@ class Likelihood:
         """Return ArviZ's groups of the data, and of their log likelihood at each of the `draws`."""
         self._require_unchanged()
         graph = self.graph
-        densities: dict[str, list[Tensor]] = {name: [] for name in self.sites}
-        count = len(next(iter(draws.values())))
-        for i in in_progress(range(count)):
-            values = {name: draws[name][i].to(graph.latents[name].dtype) for name in draws}
-            nodes = self.verifier.call.run({**graph.given, **values}).nodes
-            with unvalidated():
-                for name, by_draw in densities.items():
-                    by_draw.append(site_log_density(nodes[name]))
-
-        groups: Groups = {"log_likelihood": {}, "observed_data": {}}
-        for name, by_draw in densities.items():
-            density = torch.stack(by_draw)
-            data = nodes[name]["value"]  # The data are the same in every run, so the last serves.
-            if (seen := _seen(nodes[name], by_draw[0].shape)) is not None:
-                data = data.expand(*seen.shape, *data.shape[seen.dim() :])[seen]
-                density = density[:, seen]
-            if density.numel():
-                groups["log_likelihood"][name] = density[None]  # The first axis is the one chain.
-                groups["observed_data"][name] = data
-        return groups
+        draws = {name: own.to(graph.latents[name].dtype) for name, own in draws.items()}
+        return _groups(self.verifier.call, self.sites, draws, graph.given)
 
     def _require_unchanged(self) -> None:
         """Raise a `ValueError` if the model or its data are no longer those that were fitted."""
@@ -91,6 +73,60 @@ class Likelihood:
             raise ValueError(_CHANGED) from error
         if _fingerprint_unverified(self.verifier.call, self.graph, self.q) != self.unverified:
             raise ValueError(_CHANGED)
+
+
+class UnreadLikelihood:
+    """The same for a model that the engine has not read, since chains alone have answered it."""
+
+    def __init__(self, call: ModelCall) -> None:
+        self._call = call
+        self._fingerprint = self._densities()[1]
+
+    @ordinary_tensors()
+    def _densities(self) -> tuple[list[str], Any]:
+        """Return the data sites, and a fingerprint of their densities at the priors' centres."""
+        nodes = {
+            name: node
+            for name, node in self._call.sketch().nodes.items()
+            if node.get("infer", {}).get("data") is not None and node["value"].numel()
+            if not node["infer"].get("_deterministic")
+        }
+        with unvalidated():
+            return list(nodes), [fingerprint(site_log_density(node)) for node in nodes.values()]
+
+    @ordinary_tensors()
+    def groups(self, draws: Mapping[str, Tensor]) -> Groups:
+        """Return what `Likelihood.groups` does."""
+        sites, now = self._densities()
+        if now != self._fingerprint:
+            raise ValueError(_CHANGED)
+        return _groups(self._call, sites, draws, {})
+
+
+def _groups(
+    call: ModelCall, sites: Sequence[str], draws: Mapping[str, Tensor], given: Mapping[str, Tensor]
+) -> Groups:
+    """Run the model at each draw, with the `given` values for its other sites."""
+    densities: dict[str, list[Tensor]] = {name: [] for name in sites}
+    count = len(next(iter(draws.values())))
+    for i in in_progress(range(count)):
+        values = {name: draws[name][i] for name in draws}
+        nodes = call.run({**given, **values}).nodes
+        with unvalidated():
+            for name, by_draw in densities.items():
+                by_draw.append(site_log_density(nodes[name]))
+
+    groups: Groups = {"log_likelihood": {}, "observed_data": {}}
+    for name, by_draw in densities.items():
+        density = torch.stack(by_draw)
+        data = nodes[name]["value"]  # The data are the same in every run, so the last serves.
+        if (seen := _seen(nodes[name], by_draw[0].shape)) is not None:
+            data = data.expand(*seen.shape, *data.shape[seen.dim() :])[seen]
+            density = density[:, seen]
+        if density.numel():
+            groups["log_likelihood"][name] = density[None]  # The first axis is the one chain.
+            groups["observed_data"][name] = data
+    return groups
 
 
 @ordinary_tensors()

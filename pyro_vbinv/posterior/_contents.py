@@ -147,4 +147,7 @@ def _remarks(result: Result) -> list[str]:
     remarks += truncation_remarks(graph, q)
     if result.nonlinearity is not None:
         remarks.append(linearity_remark(graph, q, result.nonlinearity))
+    verifier = result.fit.verifier
+    if verifier is not None and verifier.call.external.forward:
+        remarks.append(f"The fit took the model's solver {verifier.call.external.describe()}.")
     return remarks

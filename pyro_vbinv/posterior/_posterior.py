@@ -20,7 +20,7 @@ from ..operators import GLOBAL_STATE, check_count
 from ..solvers import deferring_failures, reporting_memory, showing_progress
 from ..tracing import ModelCall
 from ._archive import from_bytes, read_archive, to_bytes, write_archive
-from ._arviz import Likelihood, to_arviz
+from ._arviz import Likelihood, UnreadLikelihood, to_arviz
 from ._computed import draw_sites, drawable
 from ._contents import Contents, Record, contents_of
 from ._empirical import Empirical, closed_form
@@ -72,7 +72,7 @@ class Posterior:
     """
 
     _progress = True  # Whether long computations show a progress bar.
-    _likelihood: Likelihood | None = None  # The model and its data, which only `to_arviz` needs.
+    _likelihood: Likelihood | UnreadLikelihood | None = None  # Only `to_arviz` needs the model.
 
     def __init__(
         self, q: Fitted, record: Record, checks: Mapping[str, LeaveOneOut] | None = None
@@ -142,6 +142,7 @@ class Posterior:
         | `"exact"` | is the closed-form fit, which needs no check |
         | `"confirmed"` | is the closed-form fit, with which importance sampling or chains agree |
         | `"corrected"` | comes from the draws of well-mixed chains, which disagree with that fit |
+        | `"sampled"` | comes from the draws of chains, as the model has no closed-form fit |
         | `"inconclusive"` | is the closed-form fit, as the chains did not mix within the budget |
         | `"skipped"` | is the closed-form fit, unchecked |
 
@@ -340,7 +341,7 @@ class Posterior:
         if not self._checks:
             raise ValueError(
                 "This posterior has no data to leave out. That needs a CAVI fit in one process, by "
-                'any solver but "diagonal", of data that depend on Gaussian unknowns. A stream, '
+                'any solver but "diagonal", of data with one linear predictor each. A stream, '
                 "and a file of format version 1, keep no data; fit again."
             )
         if name is None and len(self._checks) == 1:
@@ -377,6 +378,9 @@ class Posterior:
     def _headline(self) -> str:
         """Return the first line of the summary, which says how the fit ended."""
         state = "converged" if self.converged else "NOT converged"
+        if isinstance(self._q, Empirical) and self.check == "sampled":
+            count = self._q.joint_count(())
+            return f"{count} draws of chains, {state}; a rough fit has the ELBO {self.elbo:.8g}"
         if isinstance(self._q, Empirical):
             return (
                 f"{self._q.joint_count(())} draws of chains that corrected the closed-form fit; "
@@ -455,6 +459,13 @@ def posterior_of(task: Task, progress: bool = True) -> Posterior:
         posterior = Posterior(*contents_of(result))
     posterior._progress = progress
     posterior._likelihood = Likelihood.of(result.fit)
+    return posterior
+
+
+def sampled_posterior(call: ModelCall, q: Fitted, record: Record) -> Posterior:
+    """Return the posterior of a model that chains alone have answered."""
+    posterior = Posterior(q, record)
+    posterior._likelihood = UnreadLikelihood(call)
     return posterior
 
 

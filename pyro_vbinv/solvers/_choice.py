@@ -156,7 +156,9 @@ def _cheapest_exact(
     if isinstance(solver, Sparse):  # Only the symbolic analysis shows its true cost.
         try:
             plans[solver] = solver.plan(system)
-            analysed = getattr(plans[solver], "base", plans[solver])
+            analysed = plans[solver]
+            while hasattr(analysed, "base"):
+                analysed = analysed.base
             assert isinstance(analysed, SparsePlan)
             costs[solver] = max(costs[solver], analysed.cost)
         except TooLargeError:

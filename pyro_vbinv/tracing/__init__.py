@@ -14,14 +14,17 @@ from ._plain_run import (
     site_log_density,
 )
 from ._precision import Float64
-from ._predictor import function_of_predictor
+from ._predictors import PredictorDensity, predictor_density
+from ._programs import must_be_held
 from ._roles import site_parameters
 from ._rows import Linear
 from ._site import Site
+from ._summands import Summand, SummandForm, summands
 from ._supports import ends_of, latent_support, scalar_support
 from ._symbolic import Symbolic, map_parameters, plain, quoted, sites_in, widen, widened
 from ._tape import Tape, batched
 from ._trace import trace_model
+from ._variance_function import function_of_predictor
 
 __all__ = [
     "Affine",
@@ -37,6 +40,12 @@ __all__ = [
     "NotConjugateError",
     "Param",
     "Power",
+    "PredictorDensity",
+    "SummandForm",
+    "Summand",
+    "must_be_held",
+    "predictor_density",
+    "summands",
     "Reading",
     "Role",
     "Site",

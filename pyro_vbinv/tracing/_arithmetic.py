@@ -143,13 +143,12 @@ def _multiply(a: Any, b: Any, shape: torch.Size) -> Form | None:
             return Opaque(
                 "mul",
                 f"{quoted(a.sites)} times the scale {quoted(b.sites)} is a non-centred effect. "
-                "vb.fit integrates a few such scales. Otherwise use the centred form: sample u "
-                "from Normal(mean, scale) in place of u = mean + scale * z.",
+                "Use the centred form: sample u from Normal(mean, scale) in place of "
+                "u = mean + scale * z.",
             )
         return Opaque(
             "mul",
-            "A product of two unknowns is not linear; fix one of them. If one has few elements, "
-            "as the scale of a non-centred effect does, vb.fit integrates it.",
+            "A product of two unknowns is not linear; fix one of them.",
         )
     return Opaque("mul")
 

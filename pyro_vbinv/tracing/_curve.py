@@ -10,13 +10,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..operators import FLOAT, LinearOperator, Matrix, add, compose, scale, select
+from ..operators import FLOAT, LinearOperator, Matrix, add, compose, fixed_noise, scale, select
+from ._external import EXTERNAL, EXTERNAL_WITH_JACOBIAN
 from ._layers import Layers
 from ._symbolic import Symbolic
 from ._tape import Tape, batched
 
 _ENTRIES, _SIDE = 2**23, 2048  # of a Jacobian that is formed
 _WORK = 2**23  # numbers in the intermediate results of one batch of derivatives
+_DIFFERENCE_STEP = 6e-6  # Central differences of an external map take this relative step.
+_DIFFERENCE_ERROR = 1e-5  # They are used if they agree this closely with its backward pass.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,15 @@ class Curve:
         return self.size + sum(symbol.plain.numel() for symbol in self.tape.steps)
 
     @cached_property
+    def _call_names(self) -> set[str]:
+        return {getattr(step.origin, "name", "") for step in self.tape.steps if step.linear}
+
+    @property
+    def is_external(self) -> bool:
+        """Whether it calls a solver outside torch, which may be costly and has no Hessian."""
+        return not self._call_names.isdisjoint([EXTERNAL, EXTERNAL_WITH_JACOBIAN])
+
+    @cached_property
     def layers(self) -> Layers | None:
         return Layers.of(self.tape, self.held)
 
@@ -59,7 +71,8 @@ class Curve:
 
     def __call__(self, x: Tensor) -> Tensor:
         """The rows at each vector of a batch. Autograd follows it."""
-        (rows,) = batched(lambda one: self.tape.values(self.sites(one)), x, _WORK // self.work)
+        at_once = 1 if self.is_external else _WORK // self.work
+        (rows,) = batched(lambda one: self.tape.values(self.sites(one)), x, at_once)
         rows = rows.reshape(len(x), -1).to(FLOAT)
         return rows if self.seen.all() else torch.where(self.seen, rows, 0.0)
 
@@ -83,6 +96,11 @@ class Curve:
             whole = add([compose(op, select(spans[n], (self.size,))) for n, op in terms.items()])
             return scale(whole, self.seen.to(FLOAT))
         side = min(count, self.size)
+        if self.is_external:
+            tangent = _ExternalTangent(self, mean)
+            if side > _SIDE or count * self.size > _ENTRIES:
+                return tangent
+            return Matrix(tangent.entries(by_rows=EXTERNAL not in self._call_names).numpy())
         cheap = len(points) * side * self.work <= 4 * _WORK
         operator = _Tangent(self, mean, points - mean if cheap else 0 * mean[None])
         if side > _SIDE or count * self.size > _ENTRIES:
@@ -156,3 +174,37 @@ class _Tangent(LinearOperator):
 
     def rmatvec(self, y: Tensor) -> Tensor:
         return _transposed(self._rows, self._at, y.to(FLOAT), self._work).to(y.dtype)
+
+
+class _ExternalTangent(LinearOperator):
+    """The Jacobian of a map that has only a backward pass. Its own products are differences."""
+
+    def __init__(self, function: Curve, mean: Tensor) -> None:
+        super().__init__((len(mean),), (len(function.seen),))
+        self._function = function
+        self._sizes = mean.abs().maximum(mean.abs().mean()) if mean.any() else torch.ones_like(mean)
+        with torch.enable_grad():
+            self._at = mean.detach().requires_grad_()
+            self._rows = function(self._at[None])[0]
+
+    def matvec(self, x: Tensor) -> Tensor:
+        longest = (x.to(FLOAT) / self._sizes).abs().amax(1, keepdim=True)
+        lengths = _DIFFERENCE_STEP / torch.where(longest > 0, longest, 1.0)
+        steps = torch.cat([lengths * x, -lengths * x])
+        ahead, behind = self._function.at(self._at.detach() + steps).chunk(2)
+        return ((ahead - behind) / (2 * lengths)).to(x.dtype)
+
+    def rmatvec(self, y: Tensor) -> Tensor:
+        return _transposed(self._rows, self._at, y.to(FLOAT), _WORK).to(y.dtype)
+
+    def entries(self, by_rows: bool) -> Tensor:
+        """Return the matrix, `by_rows` or else by whichever way takes fewer calls and is exact."""
+        count, size = self.shape
+        if not by_rows and count > 2 * size:
+            matrix = self.matvec(torch.eye(size, dtype=FLOAT)).T
+            slopes = fixed_noise(1, count)
+            error = (self.rmatvec(slopes) - slopes @ matrix).abs()
+            if (error <= _DIFFERENCE_ERROR * matrix.norm(dim=0)).all():
+                return matrix.contiguous()
+        units = (torch.arange(count)[None] == row for row in range(count))
+        return torch.cat([self.rmatvec(unit.to(FLOAT)) for unit in units])

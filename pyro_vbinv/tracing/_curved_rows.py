@@ -39,7 +39,7 @@ def curved_rows(site: _Site, value: Symbolic, what: str) -> Linear:
     if others := [name for name, latent in own.items() if not latent.is_unknown]:
         raise site.refusal(
             f"{what} is not linear, and depends on the hyperparameters {quoted(others)}",
-            "vb.fit integrates a few of those. Otherwise keep a site that sets a scale out of it.",
+            "Keep a site that sets a scale out of it.",
         )
     ends = [0, *itertools.accumulate(latent.shape.numel() for latent in own.values())]
     parts = {name: slice(a, b) for name, a, b in zip(own, ends, ends[1:])}

@@ -48,8 +48,9 @@ def dispatch(call: Call) -> Any:
         refusal = NotConjugateError(
             f"A value that depends on {quoted(call.args[0].sites)} leaves torch through "
             f"`{call.name}`, as an `if`, `.item()` or NumPy would make it. Keep latent values "
-            "in torch operations, such as torch.stack, and build operators from constants; a SciPy "
-            "or NumPy matrix can be applied as vb.operators.as_operator(A) @ x."
+            "in torch operations, such as torch.stack, and build operators from constants. Apply a "
+            "SciPy or NumPy matrix as vb.operators.as_operator(A) @ x, and wrap a NumPy function "
+            "in vb.operators.ForwardModel."
         )
         raise blaming(refusal, call.args[0].sites)
     if passage is Passage.EXPANDED:

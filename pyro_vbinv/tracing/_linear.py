@@ -20,6 +20,7 @@ from ..operators import (
     FLOAT,
     Adjoint,
     Convolution,
+    CumulativeSum,
     FunctionOperator,
     LinearOperator,
     Matrix,
@@ -154,7 +155,7 @@ def silenced(constant: Tensor) -> Tensor:
     return zeros(constant.shape) if constant.is_floating_point() else widen(constant)
 
 
-def _picks(call: Call, symbols: list[Symbolic]) -> list[Tensor]:
+def copied_elements(call: Call, symbols: list[Symbolic]) -> list[Tensor]:
     """For each symbol, which of its elements each element of the result copies; -1 for none."""
     ends = [0, *itertools.accumulate(s.plain.numel() for s in symbols)]
     numbers = {
@@ -175,7 +176,7 @@ def rearranged(call: Call, result: Tensor) -> Form:
     symbols = call.symbols
     if not all(symbol.is_floating_point() for symbol in symbols):
         return Opaque(call.name)
-    forms, picks = [s.form for s in symbols], _picks(call, symbols)
+    forms, picks = [s.form for s in symbols], copied_elements(call, symbols)
     if len(forms) == 1 and isinstance(forms[0], Logarithm) and (picks[0] >= 0).all():
         return replace(forms[0], inner=call.run(lambda s: s.form.inner, lambda t: t))
     links = [form for form in forms if isinstance(form, Link)]
@@ -274,6 +275,12 @@ def summation(call: Call, symbol: Symbolic, shape: torch.Size) -> LinearOperator
     target = torch.arange(shape.numel()).reshape(kept).expand(symbol.shape)
     weight = shape.numel() / symbol.numel() if call.name == "mean" else 1.0
     return scale(Adjoint(select(target, (shape.numel(),))), torch.tensor(weight, dtype=FLOAT))
+
+
+def running_sum(call: Call, symbol: Symbolic, shape: torch.Size) -> LinearOperator | None:
+    """A `cumsum`, as an operator that the sparse solver can undo."""
+    axis = call.args[1] if len(call.args) > 1 else call.kwargs.get("dim", call.kwargs.get("axis"))
+    return CumulativeSum(tuple(shape), axis) if shape and shape.numel() else None
 
 
 def given_matrix(call: Call, symbol: Symbolic, shape: torch.Size) -> LinearOperator | None:

@@ -114,6 +114,7 @@ class Reading:
             for all values. Otherwise they are plain constants, which any code can take.
         rates: Whether a non-negative site in a Poisson rate is one of the unknowns.
         curves: Whether nonlinear maps of the unknowns are linearised.
+        predictors: Whether a density without a rule is read as a function of linear predictors.
         singles: Whether a bounded site of one element may then be among those.
         charted: Bounded sites whose coordinates on the real line are the unknowns.
         fluxes: Sites that are positive unknowns under a wide prior, or the logs of such.
@@ -130,6 +131,7 @@ class Reading:
     following: bool = True
     rates: bool = False
     curves: bool = False
+    predictors: bool = False
     singles: bool = True
     charted: Collection[str] = ()
     fluxes: Collection[str] = ()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from pyro import poutine
@@ -15,6 +16,7 @@ from torch.distributions import transform_to
 from ..distributions import Bounds, ComplexNormal, parameter_dtype
 from ..operators import FLOAT, as_tensor, broadcast_shapes, fixed_noise, ordinary_tensors, seeded
 from ._checks import as_observed, unvalidated, unwrap
+from ._external import ExternalCalls, intercepting_functions
 from ._failures import reading_site
 from ._roles import site_parameters
 from ._supports import ends_of, latent_support, scalar_support
@@ -24,12 +26,14 @@ _JITTER = 0.05  # off a centre at which a product or a square has no slope
 Fill = Callable[[dict[str, Any]], Tensor]
 
 
-class ModelCall(NamedTuple):
-    """A model with its arguments."""
+@dataclass(frozen=True, eq=False)
+class ModelCall:
+    """A model with its arguments, and the record of its calls of solvers outside torch."""
 
     model: Callable[..., Any]
     args: Any
     kwargs: Any
+    external: ExternalCalls = field(default_factory=ExternalCalls)
 
     def run(self, values: Mapping[str, Tensor], fill: Fill | None = None) -> Any:
         """Pyro's own trace at `values`, hidden from outer handlers.
@@ -37,7 +41,8 @@ class ModelCall(NamedTuple):
         `fill` maps the message of a latent site that has no value there to one.
         """
         with unvalidated(), poutine.block(), poutine.trace() as recorder, _Given(values, fill):
-            self.model(*self.args, **self.kwargs)
+            with intercepting_functions(self.external.apply):
+                self.model(*self.args, **self.kwargs)
         return recorder.trace
 
     def sketch(self) -> Any:

@@ -9,7 +9,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from .._thresholds import MAX_DIMENSIONS
+from .._thresholds import FEW_DIMENSIONS
 from ..distributions import PoissonNormal, TruncatedNormal
 from ._model import Latent, Reading, Role, TracedModel
 from ._site import Site
@@ -40,14 +40,16 @@ def _through_the_mean(site: Site, parameter: str, model: TracedModel) -> frozens
     if parameter != "scale" or not site.observed:
         return frozenset()
     in_mean = sites_in([getattr(site.distribution, "loc", None)]) & model.latents.keys()
-    return frozenset(n for n in in_mean if model.latents[n].shape.numel() > MAX_DIMENSIONS)
+    return frozenset(n for n in in_mean if model.latents[n].shape.numel() > FEW_DIMENSIONS)
 
 
 def _uses(site: Site, model: TracedModel) -> Iterator[tuple[frozenset[str], bool, bool]]:
     """Each parameter's sites; whether it is a location; whether a link would make it one."""
+    if isinstance(site.distribution, dist.Unit):  # A factor may use a site in any way.
+        return
     parameters = site_parameters(site.distribution)
     unknown = not site.is_hyperparameter or isinstance(site.distribution, _BOUNDED_UNKNOWNS)
-    locations = ("loc", "logits", "probs", "coefficients") if unknown else ()
+    locations = ("loc", "logits", "probs", "coefficients", "cutpoints") if unknown else ()
     for name, value in parameters.items():
         if isinstance(value, Symbolic):
             linked = site.observed and "loc" not in parameters and name in ("rate", "scale")
@@ -71,8 +73,14 @@ def _by_use(model: TracedModel, reading: Reading) -> tuple[set[str], set[str]]:
         )
         for names, location, linked in _uses(site, model):
             for name in names & model.latents.keys():
-                gaussian = model.latents[name].role is Role.GAUSSIAN
-                (locations if location or (linked and (gaussian or rate)) else others).add(name)
+                latent = model.latents[name]
+                gaussian = latent.role is Role.GAUSSIAN
+                # The general rule takes any parameter of data, and a prior's if it is no scalar.
+                is_predictor = reading.predictors and (site.observed or latent.shape.numel() > 1)
+                is_location = (
+                    location or (linked and rate) or (gaussian and (linked or is_predictor))
+                )
+                (locations if is_location else others).add(name)
     return locations, others
 
 

@@ -17,6 +17,7 @@ class Linear:
     """Rows z = Σ terms[site] · site + offset, all flat.
 
     If they depend on sites that an outer loop holds, `at` gives them for any values of the `held`.
+    `replay` then gives their values from those of all sites, in a way that autograd can follow.
     Rows with a `curve` follow that, and the rest is its tangent at the start.
     """
 
@@ -25,6 +26,7 @@ class Linear:
     at: Callable[[Mapping[str, Tensor]], Linear] | None = None
     held: frozenset[str] = frozenset()
     curve: Curve | None = None
+    replay: Callable[[Mapping[str, Tensor]], Tensor] | None = None
 
     @cached_property
     def has_offset(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -35,6 +36,7 @@ class Site:
         collapsed: Whether the guide was asked to integrate mixing variables out.
         latents: Each latent site of the model by name, with its `shape` and a starting `value`.
         curves: Whether `rows` takes a value that is not linear, to be linearised.
+        predictors: Whether a density that its builder refuses may get the general rule.
     """
 
     name: str
@@ -45,6 +47,7 @@ class Site:
     collapsed: bool = False
     latents: Mapping[str, Any] = field(default_factory=dict, repr=False)
     curves: bool = False
+    predictors: bool = False
 
     @property
     def shape(self) -> torch.Size:
@@ -100,7 +103,7 @@ class Site:
                 value,
                 what,
                 "linear in the unknowns",
-                "Use only linear operations on them, or vb.fit, which linearises a smooth map.",
+                "Use only linear operations on them, or let a smooth map be linearised.",
             )
         if form.offset.any():
             offset = torch.where(self.count > 0, form.offset, 0.0).reshape(-1)
@@ -126,7 +129,12 @@ class Site:
         def at(held: Mapping[str, Tensor]) -> Linear:
             return self.rows(tape.symbols(held)[0], what)
 
-        return Linear(rows.terms, rows.offset, at, value.held)
+        whole = cache(partial(Tape, [value], whole=True))
+
+        def replay(sites: Mapping[str, Tensor]) -> Tensor:
+            return whole().values(sites)[0].flatten()
+
+        return Linear(rows.terms, rows.offset, at, value.held, replay=replay)
 
     def rows(self, value: Any, what: str = "its mean") -> Linear:
         """A value that is affine in the Gaussian sites."""
@@ -167,8 +175,7 @@ class Site:
             value,
             what,
             "a product of powers of positive sites",
-            "Sample the scale itself from a positive distribution (LogNormal in place of the "
-            "exp of a Normal). vb.fit takes any function of a few global sites.",
+            "Sample the scale itself from a positive distribution.",
         )
 
     def _flat(self, name: str, power: Power) -> Power:
@@ -199,8 +206,7 @@ class Site:
                 value,
                 what,
                 "a function of a few hyperparameters",
-                "vb.fit takes any function of a few global sites. If there is one for each datum, "
-                "write the marginal family, such as BetaBinomial, or use NUTS.",
+                "If there is one for each datum, write the marginal family, such as BetaBinomial.",
             )
         tape, uniform = Tape([value]), not extra and _is_uniform(value)
 

@@ -101,8 +101,11 @@ OPERATIONS = {
     "reduction": Operation(
         "sum mean", partial(linear.additive, build=linear.summation), paired.additive
     ),
+    "running sum": Operation(
+        "cumsum", partial(linear.additive, build=linear.running_sum), paired.additive
+    ),
     "other linear map": Operation(
-        """cumsum diff trace index_add scatter_add index_put avg_pool1d avg_pool2d avg_pool3d
+        """diff trace index_add scatter_add index_put avg_pool1d avg_pool2d avg_pool3d
         adaptive_avg_pool1d adaptive_avg_pool2d adaptive_avg_pool3d interpolate to_dense""",
         linear.additive,
         paired.additive,

@@ -27,8 +27,9 @@ def trace_model(call: ModelCall, reading: Reading) -> TracedModel:
 
     def run(reading: Reading, imputed: Collection[str]) -> Tracer:
         tracer = Tracer(reading, imputed, memory := Memory())
+        wrappers = following_wrappers(memory, call.external)
         try:
-            with unvalidated(), poutine.block(), tracer, following_wrappers(memory), memory:
+            with unvalidated(), poutine.block(), tracer, wrappers, memory:
                 call.model(*call.args, **call.kwargs)
         except Exception as error:
             if not needs_naming(error, tracer.seen) or _fails_untraced(call, type(error)):
@@ -53,12 +54,10 @@ def trace_model(call: ModelCall, reading: Reading) -> TracedModel:
     if not reading.predicting:
         narrow_supports(model)
     for sites in (model.sites, model.padding):
-        sites.update(
-            {
-                name: replace(site, latents=model.latents, curves=reading.curves)
-                for name, site in sites.items()
-            }
-        )
+        for name, site in sites.items():
+            sites[name] = replace(
+                site, latents=model.latents, curves=reading.curves, predictors=reading.predictors
+            )
     for name, site in list(model.sites.items()) if reading.held and not reading.predicting else ():
         if all(symbol.known for symbol in site.symbols):
             model.settled[name] = model.sites.pop(name)

@@ -23,6 +23,7 @@ from ..distributions import (
     ComplexNormal,
     ImageField,
     MarkovField,
+    MaternField,
     NonNegativeChain,
 )
 from ..operators import FLOAT, Identity, as_pairs, from_pairs
@@ -216,12 +217,6 @@ class Tracer(Messenger):
 
     def _factor(self, msg: dict[str, Any], distribution: Any, count: Tensor) -> Tensor:
         name, shape = msg["name"], msg["fn"].batch_shape
-        if isinstance(factor := distribution.log_factor, Symbolic) and not factor.known:
-            refusal = NotConjugateError(
-                f"Site '{name}' is a pyro.factor, whose form the guide cannot read. State it "
-                "as a sample site, such as pyro.sample(name, Laplace(L @ x, s), obs=0)."
-            )
-            raise blaming(refusal, factor.sites)
         self._record(name, distribution, torch.zeros(shape), count[..., 0])
         return msg["value"]
 
@@ -259,7 +254,7 @@ class Tracer(Messenger):
         value = self._placeholder(name, outer, support, msg["infer"].get("start"))
         self._widen_dtype(value)
         latent = self._describe(name, support, value, point=name in self.reading.points)
-        if isinstance(distribution, ImageField | MarkovField | NonNegativeChain):
+        if isinstance(distribution, ImageField | MarkovField | MaternField | NonNegativeChain):
             latent = replace(latent, role=Role.GAUSSIAN)
         elif name in self.reading.charted or name in self.reading.fluxes:
             latent = (_on_the_line if name in self.reading.charted else _as_flux)(latent)
@@ -271,7 +266,7 @@ class Tracer(Messenger):
 
         The model may suggest a `start`, over which one that the user gives takes precedence.
         """
-        if self.reading.curves:
+        if self.reading.curves or self.reading.predictors:
             value = central_value(prior, len(self.model.latents))
         else:
             value = any_value(prior)

@@ -1,6 +1,6 @@
-"""Follow symbols through `torch.vmap` and TorchScript, which run below Python's dispatch.
+"""Follow symbols through `torch.vmap`, TorchScript and `autograd.Function`, below Python's dispatch.
 
-Neither offers a hook, so their entry points are replaced while a model is traced. Other threads,
+None offers a hook, so their entry points are replaced while a model is traced. Other threads,
 and calls that the tracer makes itself, are passed on unchanged.
 """
 
@@ -9,7 +9,7 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -18,22 +18,32 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from ._dispatch import dispatch
+from ._external import (
+    EXTERNAL,
+    EXTERNAL_WITH_JACOBIAN,
+    ExternalCalls,
+    has_free_backward,
+    intercepting_functions,
+    unhooked,
+)
+from ._forms import NotConjugateError
 from ._memory import Memory
-from ._symbolic import Call, map_tensors, plain
+from ._symbolic import Call, map_tensors, plain, sites_in
 
 
 @contextmanager
-def following_wrappers(memory: Memory) -> Iterator[None]:
+def following_wrappers(memory: Memory, external: ExternalCalls) -> Iterator[None]:
     """The scope of a traced run. The caller must hold `GLOBAL_STATE`."""
     hooks: list[tuple[Any, str, Callable[..., Any]]] = [
         (sys.modules.get("torch._functorch.apis"), "vmap_impl", _looped),
-        (torch.jit.ScriptFunction, "__call__", partial(_as_one_operation, memory)),
-        (torch.ScriptMethod, "__call__", partial(_as_one_operation, memory)),
+        (torch.jit.ScriptFunction, "__call__", partial(_as_one_operation, "script", memory)),
+        (torch.ScriptMethod, "__call__", partial(_as_one_operation, "script", memory)),
     ]
     with ExitStack() as stack:
         for owner, name, reader in hooks:
             if hasattr(owner, name):  # if a later torch moves it, the model is refused as misread
                 stack.enter_context(_replaced(owner, name, reader, memory))
+        stack.enter_context(intercepting_functions(partial(_function, memory, external)))
         if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         yield
@@ -97,10 +107,26 @@ def _for_each_leaf(dims: Any, structure: Any) -> list[Any]:
     return found
 
 
+def _function(memory: Memory, external: ExternalCalls, function: Any, /, *args: Any) -> Any:
+    """Trace through a `torch.autograd.Function`, or if it leaves torch record it as one call."""
+    if memory.is_busy or not sites_in(map_tensors(memory.current, args)):
+        return external.apply(function, *args)
+    with suppress(NotConjugateError):
+        return unhooked(function, *args)
+    name = EXTERNAL_WITH_JACOBIAN if has_free_backward(function) else EXTERNAL
+    return _as_one_operation(name, memory, external.apply, function, *args)
+
+
 def _as_one_operation(
-    memory: Memory, original: Callable[..., Any], script: Any, /, *args: Any, **kwargs: Any
+    name: str,
+    memory: Memory,
+    original: Callable[..., Any],
+    script: Any,
+    /,
+    *args: Any,
+    **kwargs: Any,
 ) -> Any:
-    """Record a call of TorchScript as one operation, whose inside stays unseen."""
+    """Record a call of `script` as one operation, whose inside stays unseen."""
     args, kwargs = map_tensors(memory.current, (args, kwargs))
     dtypes = [getattr(leaf, "dtype", None) for leaf in pytree.tree_leaves((args, kwargs))]
 
@@ -115,7 +141,7 @@ def _as_one_operation(
         result = original(script, *args, **kwargs)
         return map_tensors(_as_double, result) if narrowed else result
 
-    call = Call("script", run, args, kwargs)
+    call = Call(name, run, args, kwargs)
     if not call.symbols:
         return original(script, *args, **kwargs)
     with memory.paused():

@@ -16,7 +16,7 @@ from ..graph import Block, FactorGraph, State
 from ..updates import Linearisation, collect
 from ._result import Result
 
-_ITERATIVE_PAIRS = 4  # The pairs of draws that are used if each costs an iterative solve.
+_ITERATIVE_PAIRS = 4  # The pairs of draws that are used if each costs a solver's run.
 
 
 def nonlinearity(graph: FactorGraph, q: State) -> float | None:
@@ -41,7 +41,7 @@ def _block_nonlinearity(block: Block, q: State, index: int) -> float:
     gaussian = q.gaussians[index]
     covariance = gaussian.covariance
     assert covariance is not None
-    is_exact = block.choice.plan.monotone
+    is_exact = block.choice.plan.monotone and not block.nonlinear.is_external
     mean = block.nonlinear.inside(gaussian.location)
     if gaussian.averaging is None:
         draws = block.nonlinear.draws(covariance)

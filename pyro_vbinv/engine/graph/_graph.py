@@ -198,7 +198,7 @@ class FactorGraph:
             if support.event_dim and not self.is_point(name):
                 refusal = NotConjugateError(
                     f"Site '{name}' has the support {latent.support}, for which the guide has no "
-                    "q. Fix its value, or use vb.fit, which integrates a few dimensions."
+                    "q. Fix its value."
                 )
                 raise blaming(refusal, frozenset([name]))
 

@@ -78,8 +78,15 @@ class NonlinearRows:
         return sum(forward.work for forward in self.maps.values())
 
     @property
+    def is_external(self) -> bool:
+        """Whether some map calls a solver outside torch, whose calls are to be kept few."""
+        return any(forward.is_external for forward in self.maps.values())
+
+    @property
     def is_small(self) -> bool:
         """Whether one evaluation for each unknown is affordable, as a Hessian needs."""
+        if self.is_external:
+            return False
         has_few_unknowns = self.size <= thresholds.SECOND_ORDER_UNKNOWNS
         return has_few_unknowns and self.size * self.work <= thresholds.SECOND_ORDER_WORK
 

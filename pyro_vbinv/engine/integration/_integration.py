@@ -13,9 +13,9 @@ import torch
 
 from ... import _thresholds as thresholds
 from ..._diagnostic import diagnostic
-from ...cubature import CachedLogDensity, NodeBudget, Peak, QuadratureRule, integrate
+from ...cubature import NodeBudget, Peak, QuadratureRule, integrate
 from ...operators import ordinary_tensors
-from ...tracing import Monomial, NotConjugateError, Tape, quoted
+from ...tracing import Monomial, NotConjugateError, Symbolic, Tape, quoted
 from .. import planning
 from .._verify import Verifier
 from ..graph import FactorGraph, check_names
@@ -126,13 +126,20 @@ class Integration:
     @property
     def has_only_scales(self) -> bool:
         """Whether the integrated sites are all positive, and at most multiply the unknowns."""
-        space = self._space
-        if not space.integrated:
-            return True
-        if not (self.graph.blocks and space.logarithmic[: space.integrated].all()):
+        size = self._space.integrated
+        return not size or self._are_products(size, lambda symbol: symbol.varies)
+
+    @property
+    def _has_only_factors(self) -> bool:
+        """Whether all held sites are positive and enter only as factors, as no period does."""
+        return self._are_products(self._space.size, lambda symbol: True)
+
+    def _are_products(self, size: int, is_counted: Callable[[Symbolic], bool]) -> bool:
+        """Say whether so many coordinates are logs, and some symbols only multiply held sites."""
+        if not (self.graph.blocks and self._space.logarithmic[:size].all()):
             return False
         sites = self._model.first.traced.sites.values()
-        tape = Tape([symbol for site in sites for symbol in site.symbols if symbol.varies])
+        tape = Tape([symbol for site in sites for symbol in site.symbols if is_counted(symbol)])
         are_products = all(isinstance(step.form, Monomial) for step in tape.steps if step.known)
         return self._model.following and are_products
 
@@ -153,13 +160,17 @@ class Integration:
     def _run(self, max_sweeps: int, accelerate: bool, tick: Callable[[], Any]) -> None:
         fitter = NodeFitter(self._model, self._init, self.strategy.tol, max_sweeps, accelerate)
         density = MarginalPosterior(self._space, fitter, tick)
-        budget = planning.node_budget(self.strategy, retraced=not self._model.following)
+        sites = self._model.first.traced.sites.values()
+        calls = len(Tape([symbol for site in sites for symbol in site.symbols if symbol.held]))
+        budget = planning.node_budget(self.strategy, not self._model.following, calls)
         has_one_start = self._pilot is not None or budget.most < thresholds.FEW_NODES
         frugal = budget.is_frugal(self._space.integrated) and has_one_start
+        frugal |= budget.are_nodes_costly and self._has_only_factors
         with np.errstate(all="ignore"):
             peaks = search(density, self._init, self._pilot, frugal)
+            searched = () if self._has_only_factors else self._required
             peaks, self.strategy = search_further(
-                density, peaks, self._required, self.strategy, budget.most
+                density, peaks, searched, self.strategy, budget.most
             )
             rule = self._quadrature_rule(density, peaks, budget)
             if planning.refinements(self.graph):
@@ -185,7 +196,7 @@ class Integration:
             precision = np.linalg.inv(best.root @ best.root.T)
             root = np.linalg.cholesky(np.linalg.inv(precision[:size, :size]))
             peaks = [Peak(best.at[:size], best.log_density, root, best.on_boundary)]
-        surface = CachedLogDensity(density.with_maximised_fixed)
+        surface = density.integrand()
         return integrate(surface, peaks, self._space.logarithmic[:size], density, budget)
 
     def _checked_fit(self, fitter: NodeFitter, point: np.ndarray) -> Fit:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,12 +11,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...cubature import Peak
+from ... import _thresholds as thresholds
+from ...cubature import CachedLogDensity, Peak
 from ...tracing import quoted
+from ..iteration import Fit
 from ._conditional import ChangingModel
+from ._gradient import evidence_changes, has_gradient
 from ._node import Node, NodeFitter
 from ._space import Space
 
+_LOG = logging.getLogger(__name__)
+_DIFFERENCE_STEP = 1e-5  # The gradient takes differences over this share of each width.
 _MONITORED_UNKNOWNS = 128  # The most unknowns of a block on which the rule's error is measured.
 _UNREFINED_WEIGHT = 0.02  # The lightest nodes, with this much weight in all, are not refined.
 # A maximum lies at an end of its support if a step this long, in an unconstrained coordinate,
@@ -46,6 +52,40 @@ class MarginalPosterior:
         self._tick = tick
         self._last_failure: Exception | None = None
         self._maximised = np.zeros(0)
+        self._latest: tuple[bytes, Fit] | None = None  # The last point, with the fit there.
+        is_worth_it = space.size >= thresholds.GRADIENT_DIMENSIONS and not space.moving
+        self._has_gradient = is_worth_it and has_gradient(fitter.model)
+
+    def surface(self) -> CachedLogDensity:
+        """Return `log_densities` with a cache, and with the gradient if that saves fits."""
+        return CachedLogDensity(self.log_densities, self._gradient if self._has_gradient else None)
+
+    def integrand(self) -> CachedLogDensity:
+        """Return the same as a function of the integrated coordinates, with the others fixed."""
+
+        def gradient(point: np.ndarray) -> np.ndarray:
+            return self._gradient(self.full_points(point[None])[0])[: len(point)]
+
+        return CachedLogDensity(
+            self._with_maximised_fixed, gradient if self._has_gradient else None
+        )
+
+    def _gradient(self, point: np.ndarray) -> np.ndarray:
+        """Return the gradient at a point with some density, or NaN if that cannot be found."""
+        steps = _DIFFERENCE_STEP * self.fitter.widths * np.ones(len(point))
+        batch, log_jacobians = self.space.values(np.r_[[point], point + np.diag(steps)])
+        settled = self.fitter.model.batched_density(batch)[0] + log_jacobians
+        values = {name: value[0] for name, value in batch.items()}
+        nearby = {name: value[1:] for name, value in batch.items()}
+        try:
+            if self._latest is None or self._latest[0] != point.tobytes():
+                self._latest = point.tobytes(), self.fitter.fit(point, values)[0]
+            fit = self._latest[1]
+            changes = evidence_changes(self.fitter.model, fit.graph, fit.q, values, nearby)
+        except (*_FAILURES, RuntimeError) as error:  # Autograd lacks some operations.
+            _LOG.debug("The evidence has no gradient at a node: %s", error)
+            return np.full(len(point), math.nan)
+        return (changes + settled[1:] - settled[0]).numpy() / steps
 
     def _evaluate(self, points: np.ndarray, keep: bool) -> np.ndarray:
         """Return the log densities. With `keep`, the fits become the new `nodes`."""
@@ -59,6 +99,8 @@ class MarginalPosterior:
             try:
                 fit, conditional, evidence = self.fitter.fit(points[i], held)
                 logs[i] += evidence
+                if self._has_gradient:
+                    self._latest = points[i].tobytes(), fit
                 if keep:
                     nodes[i] = self.fitter.as_node(fit, conditional, held)
             except ChangingModel:
@@ -85,7 +127,7 @@ class MarginalPosterior:
         """Append the fixed maximised coordinates to points in the integrated ones."""
         return np.c_[points, np.tile(self._maximised, (len(points), 1))]
 
-    def with_maximised_fixed(self, points: np.ndarray) -> np.ndarray:
+    def _with_maximised_fixed(self, points: np.ndarray) -> np.ndarray:
         """Return the log density at points in the integrated coordinates."""
         return self.log_densities(self.full_points(points))
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from scipy.special import ndtri
 
+from ... import _thresholds as thresholds
 from ...cubature import CachedLogDensity, Peak, climb, find_peaks, other_peaks, polish, with_peak
 from ...operators import FLOAT, as_constant
 from .. import planning
@@ -26,6 +27,7 @@ _PILOT_WIDTH = 0.7  # The guess from a pilot fit, as a share of its central 68 %
 # the best may start a further climb. Scales seldom have several peaks, but a period may have many.
 _SCALE_SEARCH = 3, 2
 _GENERAL_SEARCH = 32, 12
+_SCALE_COORDINATES = 3  # More scales than this get no more draws.
 _RESERVE_STARTS = 64  # So many more draws are tried if the first starts lead to no peak.
 _FURTHER_CLIMBS = 4  # The most climbs in each further round.
 _LEAST_LOCAL_SPREAD = (
@@ -56,7 +58,7 @@ def search(
     """
     space = density.space
     fitter = density.fitter
-    surface = CachedLogDensity(density.log_densities)
+    surface = density.surface()
     draws = space.draws()
     prior_widths = np.subtract(*np.quantile(draws, [0.6, 0.4], 0)).clip(1e-6, 1) * space.units()
     widths = np.where(space.logarithmic, _LOG_WIDTH, prior_widths)
@@ -112,7 +114,7 @@ def search_further(
         is_searched[space.parts[name]] = True
     if not is_searched.any():
         return peaks, strategy
-    surface = CachedLogDensity(density.log_densities)
+    surface = density.surface()
     first_peak = peaks[0]
     first = left = _misfit_at(density, first_peak)
     batch_work = density.fitter.model.batch_work
@@ -167,7 +169,8 @@ def _search_effort(space: Space, frugal: bool) -> tuple[int, int]:
     if frugal:
         return 0, 0
     per_coordinate, tries = _SCALE_SEARCH if space.logarithmic.all() else _GENERAL_SEARCH
-    return per_coordinate * space.size, tries
+    most = _SCALE_COORDINATES if space.logarithmic.all() else thresholds.FEW_DIMENSIONS
+    return per_coordinate * min(space.size, most), tries
 
 
 def _first_guess(density: MarginalPosterior, init: Mapping[str, Any]) -> np.ndarray:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ...tracing import Linear
 from ..graph import FactorGraph, State, UnidentifiedError
-from ..updates import Breakdown, Messages, main_messages, sweep
+from ..updates import Breakdown, Messages, from_mode, main_messages, sweep
 
 SWEEP_FAILURES = (Breakdown, FloatingPointError)
 EXTRAPOLATION_FAILURES = (*SWEEP_FAILURES, UnidentifiedError)
@@ -147,6 +147,7 @@ class Iteration(ABC):
         return Proposal.plain(self.graph, q).lengthened(self.graph, q, level=True)
 
     def _first_sweep(self, q: State) -> Trial:
+        q = from_mode(self.graph, q)
         return self._sweep(Proposal.plain(self.graph, q, first=True), first=True)
 
     def _sweep(self, proposal: Proposal, first: bool = False) -> Trial:

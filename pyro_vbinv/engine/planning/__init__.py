@@ -6,6 +6,7 @@ each decision is logged at debug level.
 
 from ._bijector import Bijector
 from ._description import describe
+from ._last_resort import advising_fit, obstacle_to_chains
 from ._planner import (
     EFFORTS,
     after_failed_propagation,
@@ -22,13 +23,8 @@ from ._planner import (
     with_mean_field,
 )
 from ._prior_scan import PriorScan
-from ._reader import (
-    ModelReader,
-    holding,
-    read_fragments,
-    read_with_integration,
-    read_without_integration,
-)
+from ._reader import ModelReader, holding, read_fragments
+from ._readings import read_with_integration, read_without_integration
 from ._schedule import (
     affords_exact_solver,
     after_failed_warm_up,
@@ -52,6 +48,8 @@ from ._strategy import Schedule, Starts, Strategy
 from ._sweeps import Extrapolation, Tolerance, allows_mackay, extrapolation, refinements, tolerance
 
 __all__ = [
+    "advising_fit",
+    "obstacle_to_chains",
     "Bijector",
     "EFFORTS",
     "Extrapolation",

@@ -44,6 +44,12 @@ def linearised_options(options: Options, singles: bool) -> Options:
     return replace(options, reading=reading)
 
 
+def predictor_options(options: Options) -> Options:
+    """Return the options under which a density without a rule of its own gets the general one."""
+    starts = {**options.reading.starts, **_given_starts(options.init)}
+    return replace(options, reading=replace(options.reading, predictors=True, starts=starts))
+
+
 def _given_starts(init: Any) -> dict[str, Tensor]:
     """Return the starting means of a user's `init`, be it a mapping or an earlier posterior."""
     if init is None or isinstance(init, Mapping):
@@ -104,8 +110,7 @@ def flux_options(call: ModelCall, options: Options) -> list[Options]:
     """
     if options.point_unknowns:
         return []
-    nodes = latent_nodes(call.sketch())
-    wide = [name for name, node in nodes.items() if _spans_decades(unwrap(node)[0], node["value"])]
+    wide = wide_sites(call)
     groups = [wide] if wide else []
     if len(wide) > 1:
         groups += [[name] for name in wide[:_SINGLE_FLUXES]]
@@ -113,6 +118,12 @@ def flux_options(call: ModelCall, options: Options) -> list[Options]:
         replace(options, reading=replace(options.reading, rates=True, fluxes=names))
         for names in groups
     ]
+
+
+def wide_sites(call: ModelCall) -> list[str]:
+    """List the vectors whose prior is too wide for a linearisation in their logs."""
+    nodes = latent_nodes(call.sketch())
+    return [name for name, node in nodes.items() if _spans_decades(unwrap(node)[0], node["value"])]
 
 
 def _spans_decades(prior: Any, value: Tensor) -> bool:

@@ -7,9 +7,9 @@ unless a line of this table applies. See guides/integration.md.
 | the scales are left to mean field if | checked |
 |---|---|
 | the effort is "quick", or the model is a picture above the effort's limit | before the fit |
-| very many unknowns are bounded, and the effort is not "thorough" | before the fit |
+| very many unknowns are bounded or a map is external, unless it is "thorough" | before the fit |
 | too few nodes are affordable, or no exact solver is | before the fit |
-| their prior is multimodal, or they would exceed `MAX_DIMENSIONS` | before the fit |
+| their prior is multimodal, or they are too many | before the fit |
 | the pilot fit fell back, ended inexactly, has many active bounds or did not converge | after it |
 
 `vb.fit` also judges from its first fit whether the data under a link function are weak. It then
@@ -88,7 +88,8 @@ def plan(reader: ModelReader, required: frozenset[str]) -> Strategy:
         and not graph.propagated
         and _bounded_unknowns(graph) > thresholds.INTEGRATED_BOUNDED_UNKNOWNS
     )
-    if effort == "quick" or is_slow_picture or is_slow_truncation:
+    is_slow_map = effort != "thorough" and any(b.nonlinear.is_external for b in graph.blocks)
+    if effort == "quick" or is_slow_picture or is_slow_truncation or is_slow_map:
         return _left_to_mean_field(strategy, _NEEDS_EFFORT)
     nodes = affordable_nodes(strategy)
     if nodes < thresholds.MIN_NODES or not (warm_up_pays(graph) or graph.has_exact_solvers):
@@ -238,7 +239,7 @@ def _scales_to_integrate(
     # Expectation propagation can take in local scales only if the sites in their prior are held.
     # So it is the graph with those held that shows whether a multimodal prior remains.
     every = required | {name for name in names if name in reader.scan}
-    is_small = reader.dimensions(every) <= thresholds.MAX_DIMENSIONS
+    is_small = reader.dimensions(every) <= thresholds.FEW_DIMENSIONS
     if graph.local and is_small and reader.refusal(every) is None:
         graph = reader.graph(every) if reader.graph(every).marginalised else graph
 
@@ -254,10 +255,12 @@ def _scales_to_integrate(
     chosen: set[str] = set()
     for name in names:
         held = {*required, *chosen, name}
-        if name in reader.scan and reader.dimensions(held) <= thresholds.MAX_DIMENSIONS:
+        is_scalar = name in reader.scan and reader.dimensions([name]) == 1
+        most = thresholds.MAX_DIMENSIONS if is_scalar else thresholds.FEW_DIMENSIONS
+        if name in reader.scan and reader.dimensions(held) <= most:
             chosen.add(name)
         else:
-            obstacle = f"at most {thresholds.MAX_DIMENSIONS} dimensions can be integrated"
+            obstacle = f"at most {most} dimensions can be integrated"
     return frozenset(chosen), obstacle
 
 
@@ -270,7 +273,7 @@ def integrates_every_site(graph: FactorGraph, traced: TracedModel, scan: PriorSc
     names = graph.latents.keys()
     if names <= set(graph.held) or not names <= scan.keys():
         return False
-    if dimensions(scan, names) > thresholds.MAX_DIMENSIONS:
+    if dimensions(scan, names) > thresholds.FEW_DIMENSIONS:
         return False
     varying = [s for site in traced.sites.values() for s in site.symbols if s.varies]
     if graph.blocks and len(Tape(varying)) <= thresholds.REPLAYED_CALLS:
@@ -310,16 +313,14 @@ def with_mean_field(strategy: Strategy, graph: FactorGraph, sites: Collection[st
     return replace(after_fallback(strategy, fallback), graph=graph, schedule=usual_schedule(graph))
 
 
-def affordable_nodes(strategy: Strategy, retraced: bool = False) -> int:
-    """Return the most nodes that one quadrature rule can have within the budget.
+def _row_count(graph: FactorGraph) -> int:
+    return sum(len(own) for block in graph.blocks for own in block.rows)
 
-    Args:
-        strategy: That of a fit which costs about as much as one at a node.
-        retraced: Whether the model must be traced again at each node.
-    """
+
+def _node_flops(strategy: Strategy, retraced: bool) -> float:
+    """Estimate the cost of the fit at one node."""
     graph = strategy.graph
-    rows = sum(len(own) for block in graph.blocks for own in block.rows)
-    flops = thresholds.SWEEP_OVERHEAD_FLOPS + thresholds.SWEEP_FLOPS_PER_ROW * rows
+    flops = thresholds.SWEEP_OVERHEAD_FLOPS + thresholds.SWEEP_FLOPS_PER_ROW * _row_count(graph)
     flops += sweep_flops(strategy)
     for block in graph.blocks:
         if block.nonlinear:
@@ -332,17 +333,39 @@ def affordable_nodes(strategy: Strategy, retraced: bool = False) -> int:
         sweeps += thresholds.SWEEPS_PER_TRACE
     if _lacks_bound(graph):
         sweeps *= thresholds.UNBOUNDED_SWEEPS_FACTOR
-    by_time = thresholds.INTEGRATION_FLOPS / (flops * sweeps)
-    by_memory = thresholds.MAX_NODE_ROWS / (rows + 1)
+    return flops * sweeps
+
+
+def affordable_nodes(strategy: Strategy, retraced: bool = False) -> int:
+    """Return the most nodes that one quadrature rule can have within the budget.
+
+    Args:
+        strategy: That of a fit which costs about as much as one at a node.
+        retraced: Whether the model must be traced again at each node.
+    """
+    by_time = thresholds.INTEGRATION_FLOPS / _node_flops(strategy, retraced)
+    by_memory = thresholds.MAX_NODE_ROWS / (_row_count(strategy.graph) + 1)
     return int(min(by_time, by_memory, thresholds.MAX_NODES))
 
 
-def node_budget(strategy: Strategy, retraced: bool) -> NodeBudget:
-    """Return the error that an integration aims for, and the most nodes that it may use."""
+def node_budget(strategy: Strategy, retraced: bool, replayed_calls: int) -> NodeBudget:
+    """Return the error that an integration aims for, and the nodes that it may use.
+
+    Args:
+        strategy: That of the integration.
+        retraced: Whether the model must be traced again at each node.
+        replayed_calls: How many torch calls are otherwise replayed for the rows at each node.
+    """
+    graph = strategy.graph
     error = thresholds.INTEGRATION_TOLERANCE
-    if _lacks_bound(strategy.graph):
+    if _lacks_bound(graph):
         error = thresholds.INTEGRATION_TOLERANCE_UNBOUNDED
-    return NodeBudget(error, affordable_nodes(strategy, retraced))
+    budget = NodeBudget(error, affordable_nodes(strategy, retraced))
+    if graph.options.effort in (None, "thorough") or not graph.blocks:
+        return budget
+    flops = _node_flops(strategy, retraced) + thresholds.REPLAYED_CALL_FLOPS * replayed_calls
+    cheap = thresholds.CHEAP_INTEGRATION_FLOPS / flops
+    return budget._replace(cheap=cheap, enough=thresholds.INTEGRATION_ERROR)
 
 
 def _starts(graph: FactorGraph) -> Starts:

@@ -1,18 +1,11 @@
-"""Find a way to read a model that leaves something which the engine can fit.
-
-The engine takes models that are linear in their Gaussian sites. Others become so if a few global
-sites are held at constants, or if their nonlinear maps are linearised. `_first_reading` lists the
-ways in the order in which they are tried.
-"""
+"""Trace a model under given options, build its fragments, and find the sites that must be held."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,144 +20,14 @@ from ...tracing import (
     Role,
     TracedModel,
     blamed,
-    latent_nodes,
     trace_model,
 )
-from ..graph import FactorGraph, Options, check_names
-from ._linearisation import flux_options, linearised_options, refuse_local_products, rescaled_starts
-from ._overflow import starts_without_overflow
-from ._prior_scan import PriorScan, dimensions, scan_priors
+from ..graph import FactorGraph, Options
+from ._linearisation import rescaled_starts
+from ._prior_scan import PriorScan, dimensions
 from ._rules import build_fragments
 
 _LOG = logging.getLogger(__name__)
-_Found = TypeVar("_Found")
-# A matrix that the unknowns make may be singular at the values with which a linear model is read.
-_NOT_LINEAR = (NotConjugateError, torch.linalg.LinAlgError)
-
-
-def read_without_integration(
-    call: ModelCall, options: Options
-) -> tuple[TracedModel, list[Fragment], Options]:
-    """Read a model with no site held, and also return the options under which that worked."""
-
-    def attempt(own: Options) -> tuple[tuple[TracedModel, list[Fragment], Options], int]:
-        return (*read_fragments(call, own), own), 0
-
-    return _despite_overflow(
-        partial(_first_reading, attempt=attempt, max_dimensions=0), call, options
-    )
-
-
-def read_with_integration(call: ModelCall, options: Options) -> tuple[ModelReader, frozenset[str]]:
-    """Return a reader of the model, and the sites that it must hold.
-
-    Those are the sites that `options.integrate` names, and as few others as can be found.
-    """
-    return _despite_overflow(_read_with_integration, call, options)
-
-
-def _read_with_integration(call: ModelCall, options: Options) -> tuple[ModelReader, frozenset[str]]:
-    named = options.integrate or frozenset()
-    scan = cache(partial(scan_priors, call, options.reading.starts))
-    if named:
-        _check_named(call, options, scan(), named)
-
-    def attempt(own: Options) -> tuple[tuple[ModelReader, frozenset[str]], int]:
-        reader = ModelReader(call, own, scan)
-        held = reader.fewest_held(named)
-        return (reader, held), reader.dimensions(held - named)
-
-    reader, held = _first_reading(call, options, attempt, thresholds.MAX_DIMENSIONS)
-    is_as_written = reader.options is options
-    if is_as_written and reader.is_slow_to_integrate(held - named, held):
-        # Each of very many nodes would need a trace and a fit of its own. An approximation is far
-        # quicker, even with its check.
-        reason = NotConjugateError(f"Integrating {sorted(held)} would take minutes.")
-        with suppress(*_NOT_LINEAR):
-            other, fewer = _later_reading(call, options, attempt, thresholds.MAX_DIMENSIONS, reason)
-            if not other.is_slow_to_integrate(fewer - named, fewer):
-                return other, fewer
-    return reader, held
-
-
-def _despite_overflow(
-    read: Callable[[ModelCall, Options], _Found], call: ModelCall, options: Options
-) -> _Found:
-    """Read a model, and once more at smaller values if it overflows at the usual ones."""
-    try:
-        return read(call, options)
-    except ValueError:
-        starts = starts_without_overflow(call)
-        if not starts:
-            raise
-    return read(call, replace(options, reading=replace(options.reading, starts=starts)))
-
-
-def _first_reading(
-    call: ModelCall,
-    options: Options,
-    attempt: Callable[[Options], tuple[_Found, int]],
-    max_dimensions: int,
-) -> _Found:
-    """Return the result of the first of these readings that works.
-
-    1. The model as it is written.
-    2. With sites under wide priors read as positive unknowns, and not in their logs.
-    3. With its nonlinear maps linearised, but a few global sites in them integrated.
-    4. With its nonlinear maps linearised in all their sites.
-
-    The second and third are passed over if they hold more than `MAX_DIMENSIONS_BESIDE_MAP`
-    dimensions, unless the fourth would then linearise a non-centred effect.
-
-    Args:
-        call: The model and its arguments.
-        options: The options of the first reading.
-        attempt: Reads the model under some options. It returns its result and the number of
-            dimensions that it had to hold, or raises `NotConjugateError`.
-        max_dimensions: The most dimensions that `attempt` may hold.
-    """
-    try:
-        return attempt(options)[0]
-    except _NOT_LINEAR as error:
-        if not options.linearize:
-            raise
-        refusal = error
-    return _later_reading(call, options, attempt, max_dimensions, refusal)
-
-
-def _later_reading(
-    call: ModelCall,
-    options: Options,
-    attempt: Callable[[Options], tuple[_Found, int]],
-    max_dimensions: int,
-    refusal: Exception,
-) -> _Found:
-    """Go on with the readings of `_first_reading`, after the `refusal` of the first."""
-    _LOG.debug("The model is not fitted as it is written: %s", refusal)
-    if not options.point_unknowns:
-        refuse_local_products(call, refusal, least=max_dimensions + 1)
-
-    alternatives = flux_options(call, options)
-    if max_dimensions:
-        alternatives.append(linearised_options(options, singles=False))
-    with_many_held = None
-    for other in alternatives:
-        with suppress(*_NOT_LINEAR):
-            found, held = attempt(other)
-            if held <= thresholds.MAX_DIMENSIONS_BESIDE_MAP:
-                _LOG.debug("It is read with the fluxes %s.", list(other.reading.fluxes))
-                return found
-            with_many_held = found
-
-    if max_dimensions:
-        try:
-            refuse_local_products(call, refusal, least=1)
-        except NotConjugateError:  # The scale of a non-centred effect must never be linearised.
-            if with_many_held is None:
-                raise
-            return with_many_held
-    _LOG.debug("Its nonlinear maps are linearised in all their sites.")
-    return attempt(linearised_options(options, singles=True))[0]
 
 
 def holding(options: Options, values: Mapping[str, Tensor], following: bool) -> Options:
@@ -255,7 +118,7 @@ class ModelReader:
             except NotConjugateError as error:
                 self._refusals[held] = error
             except ValueError as error:
-                if self.dimensions(held) <= thresholds.MAX_DIMENSIONS:
+                if self.dimensions(held) <= thresholds.FEW_DIMENSIONS:
                     raise
                 # So many sites were held only on trial, at values that may not suit the model.
                 self._refusals[held] = NotConjugateError(str(error))
@@ -313,23 +176,35 @@ class ModelReader:
                     swapped = self._pruned(best | {name}, named | {name})
                     best = min(best, swapped, key=self.dimensions)
 
-        if self.dimensions(best) > thresholds.MAX_DIMENSIONS:
+        if not self._can_integrate(best, named):
             sizes = ", ".join(f"'{name}' ({self.dimensions([name])})" for name in sorted(best))
             message = (
                 f"The sites {sizes} would have to be integrated numerically, which takes at most "
-                f"{thresholds.MAX_DIMENSIONS} dimensions. Fix or share some, or use NUTS."
+                f"{thresholds.FEW_DIMENSIONS} dimensions, or {thresholds.MAX_DIMENSIONS} for the "
+                "scales of other unknowns. Fix or share some."
             )
             raise NotConjugateError(message if first is None else f"{first} {message}")
         if best:
             _LOG.debug("The sites %s are held, so that the rest can be fitted.", sorted(best))
         return best
 
+    def _can_integrate(self, held: frozenset[str], named: frozenset[str]) -> bool:
+        """Say whether these sites are few, or are a few dozen hyperparameters of Gaussian ones."""
+        size = self.dimensions(held)
+        if size <= thresholds.FEW_DIMENSIONS:
+            return True
+        unbounded = self.dimensions([n for n in held - named if not self._is_usual_cause(n)])
+        has_unknowns = held == named or bool(self.graph(held).blocks)
+        is_few = unbounded <= thresholds.FEW_DIMENSIONS
+        return size <= thresholds.MAX_DIMENSIONS and has_unknowns and is_few
+
     def _suspects(self, error: NotConjugateError) -> set[str]:
         """Return the sites that a refusal blames, if they are small enough to hold on trial."""
         return {
             name
-            for name in blamed(error) or ()
-            if name in self.scan and self.dimensions([name]) <= 2 * thresholds.MAX_DIMENSIONS
+            for name in self.scan.keys() & (blamed(error) or ())
+            if self._is_usual_cause(name)
+            or self.dimensions([name]) <= 2 * thresholds.FEW_DIMENSIONS
         }
 
     def _is_usual_cause(self, name: str) -> bool:
@@ -347,19 +222,3 @@ class ModelReader:
             if self.refusal(held - {name}) is None:
                 held -= {name}
         return held
-
-
-def _check_named(call: ModelCall, options: Options, scan: PriorScan, named: frozenset[str]) -> None:
-    """Refuse sites in `integrate=` that cannot be integrated."""
-    if options.reading.own is not None:
-        raise ValueError("A part of an AutoGuideList cannot integrate; drop integrate=.")
-    if lacking := sorted(named - scan.keys()):
-        check_names("integrate", lacking, list(latent_nodes(call.sketch())))
-        raise NotConjugateError(
-            f"integrate names {lacking}, which are discrete or have far more than "
-            f"{thresholds.MAX_DIMENSIONS} elements. Name only a few continuous global sites."
-        )
-    if params := sorted(name for name in named if scan[name].is_param):
-        raise ValueError(f"integrate names the params {params}, which have no prior. Sample them.")
-    if both := sorted(named & set(options.reading.points)):
-        raise ValueError(f"integrate and point_estimate both name {both}; drop one.")

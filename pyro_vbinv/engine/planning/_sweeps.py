@@ -148,6 +148,8 @@ def refinements(graph: FactorGraph) -> list[Refinement]:
     levels = []
     if has_negative_curvature and all(block.choice.plan.signed for block in graph.blocks):
         levels.append(Refinement.SIGNED)
-    if linearised and not graph.solver_extrapolates:  # The local spectrum makes no draws.
+    # The local spectrum makes no draws, and a solver outside torch would be called at each.
+    is_external = any(block.nonlinear.is_external for block in linearised)
+    if linearised and not (graph.solver_extrapolates or is_external):
         levels.append(Refinement.AVERAGED)
     return levels

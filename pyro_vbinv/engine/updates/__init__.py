@@ -10,11 +10,13 @@ from ._gaussian import (
     predicted_gain,
 )
 from ._linearised import Linearisation, smoothed_location
+from ._mode import from_mode
 from ._scales import conditional, optimum, update_scale
 from ._shapes import pack, unpack
 from ._sweep import Breakdown, main_messages, sweep
 
 __all__ = [
+    "from_mode",
     "Breakdown",
     "Linearisation",
     "Messages",

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...fragments import EPFactor, Fragment, Moments, stiffness_of
+from ...fragments import EPFactor, Fragment, JointRows, Moments, stiffness_of
 from ...solvers import Backtracking, Covariance, images, pull
 from ...tracing import Linear
 from ..graph import Block, FactorGraph, Gaussian, State
@@ -57,6 +57,19 @@ def collect(fragments: Iterable[Fragment], q: State) -> dict[Linear, Quadratic]:
             shift = torch.addcmul(gradient, weight, q.rows(rows).mean, value=stiffness)
             messages[rows] = Quadratic(weight, shift, stiffness)
     return messages
+
+
+def with_nonnegative_weights(
+    fragments: Iterable[Fragment], q: State, messages: Messages
+) -> dict[Linear, Quadratic]:
+    """Return new messages for the fragments whose weights must be made nonnegative together."""
+    changed = {}
+    for fragment in dict.fromkeys(fragments):
+        if isinstance(fragment, JointRows):
+            weights = fragment.nonnegative_weights([messages[own].weight for own in fragment.rows])
+            for rows, weight in zip(fragment.rows, weights):
+                changed[rows] = messages[rows].with_weight(weight, q.rows(rows).mean)
+    return changed
 
 
 def update_block(

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...solvers import SingularError
 from ...tracing import Linear
 from ..graph import FactorGraph, State
-from ._gaussian import Messages, Quadratic, collect, update_block
+from ._gaussian import Messages, Quadratic, collect, update_block, with_nonnegative_weights
 from ._linearised import update_linearised
 from ._scales import update_scale
 from ._shapes import update_shapes
@@ -28,6 +28,8 @@ def main_messages(graph: FactorGraph, q: State, first: bool) -> dict[Linear, Qua
     blocks = graph.main_blocks.values()
     messages = collect((f for block in blocks for f in block.owners.values()), q)
     for block in blocks:
+        if first or not block.choice.plan.signed:
+            messages.update(with_nonnegative_weights(block.owners.values(), q, messages))
         for rows, fragment in block.owners.items():
             weight = messages[rows].weight
             if not fragment.signed or (block.choice.plan.signed and fragment.conjugate):

@@ -18,6 +18,7 @@ from .._contract import Cost, Covariance, Plan, Rows, SingularError, Solver, Sys
 from .._memory import require
 from ._assembly import BYTES_PER_PAIR, FLOPS_PER_PAIR, Assembly, pair_count, sparse_entries
 from ._frontal import Factor
+from ._increments import ChangedPlan, without_running_sums
 from ._ordering import CHAIN_BLOCK, Graph
 from ._symbolic import Tree
 from ._woodbury import SplitPlan, Wide, split_rows
@@ -39,7 +40,8 @@ _CHUNK_ROWS = 2048  # Quadratic forms are taken for this many rows at a time.
 class Sparse(Solver):
     """An exact solver for local operators. Its cost grows as m^1.5 on an image of m pixels.
 
-    A few dense columns are eliminated last, and a few dense rows enter by Woodbury's identity.
+    A few dense columns are eliminated last, and a few dense rows enter by Woodbury's identity. A
+    random walk that is written with `cumsum` is factorised in its positions.
 
     Args:
         ordering: `"dissection"`, `"banded"`, or `"auto"` for whichever is cheaper.
@@ -55,6 +57,8 @@ class Sparse(Solver):
 
     def cost(self, system: System) -> Cost:
         """Return a low estimate, from Q's response to one impulse. The plan knows the true cost."""
+        if (change := without_running_sums(system)) is not None:
+            return self.cost(change.system)
         size = system.size
         grid = system.grid
         touched = central_impulse(grid)[0] > 0
@@ -88,6 +92,8 @@ class Sparse(Solver):
         return rows._footprints[grid]
 
     def plan(self, system: System) -> Plan:
+        if (change := without_running_sums(system)) is not None:
+            return ChangedPlan(system, change, self.plan(change.system))
         narrow, wide = separate_rows(system)
         if not wide:
             return SparsePlan(system, self.ordering)

@@ -11,16 +11,28 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ...operators import FLOAT, Identity, LinearOperator, Matrix, Scaled, Separable, to_dense
+from ...operators import (
+    FLOAT,
+    Identity,
+    LinearOperator,
+    Matrix,
+    Scaled,
+    Separable,
+    is_dense,
+    small_dense,
+    to_dense,
+)
 from .._contract import Covariance, Plan, Rows, SingularError, System
 
 _LOG = logging.getLogger(__name__)
+_SMALL_ENTRIES = 2**18  # Dense rows with up to so many entries are formed without sparse matrices.
 _MAX_PINS = 64  # At most this many unknowns are pinned because Q₀ failed to factorise.
 _BASE_PIVOT_FLOOR = 1e-11  # A smaller pivot in Q₀ would make Woodbury's identity cancel badly.
 _VAGUE = 1e-6  # An unknown is pinned if its entry of Q₀ is below this share of the wide rows'.
@@ -74,7 +86,10 @@ def split_rows(system: System, width: int, limit: float) -> tuple[System, dict[i
     for i, rows in enumerate(system.rows):
         if _longest_row(rows.operator) <= width:
             continue
-        matrix = rows.operator.explicit_matrix()
+        is_small = math.prod(rows.operator.shape) <= _SMALL_ENTRIES and is_dense(rows.operator)
+        matrix: Any = (
+            small_dense(rows.operator).numpy() if is_small else rows.operator.explicit_matrix()
+        )
         counts = matrix.getnnz(axis=1) if sp.issparse(matrix) else np.count_nonzero(matrix, axis=1)
         index = np.flatnonzero(counts > width)
         limit -= len(index)

@@ -21,13 +21,31 @@ from ._site import Site
 from ._symbolic import Call, Symbolic
 from ._tape import Tape
 
-_TEST_POINTS = 5  # A line is fitted to each element's values at so many random points.
-_JITTER = 0.1  # The relative spread of those points.
-_TOLERANCE = 1e-7  # The line may miss them by this share of their size.
+_JITTER = 0.1  # The relative spread of the test points.
+_TOLERANCE = 1e-7  # A line may miss an element's values at them by this share of their size.
 _MOST_CALLS = 200  # A longer formula is not followed.
 _BROADCASTS = frozenset(["expand", "expand_as", "broadcast_to"])
 
 _Evaluate = Callable[[Tensor, Sequence[Tensor]], Tensor]
+
+
+class TrialPoints:
+    """A few random values of all latent sites, near those at which they were traced."""
+
+    count = 5
+
+    def __init__(self, site: Site) -> None:
+        self._points: list[dict[str, Tensor]] = [{} for _ in range(self.count)]
+        for seed, (name, latent) in enumerate(site.latents.items()):
+            value = latent.value.flatten().to(FLOAT)
+            for point, noise in zip(self._points, fixed_noise(self.count, len(value), seed=seed)):
+                is_free = latent.is_unknown and latent.bounds.low is None
+                point[name] = value * (_JITTER * noise).exp() + _JITTER * is_free * noise.flip(0)
+
+    def values(self, symbol: Symbolic) -> Tensor:
+        """Return the symbol's flat value at each point."""
+        tape = Tape([symbol], whole=True)
+        return torch.stack([tape.values(point)[0].flatten() for point in self._points])
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +79,7 @@ class _Reader:
         self.parameters: list[Formula] = []
         self._site = site
         self._predictor = predictor
+        self._points = TrialPoints(site)
         self._calls = 0
 
     def read(self, symbol: Symbolic) -> _Evaluate | None:
@@ -109,20 +128,9 @@ class _Reader:
             return None
         return lambda z, parameters: line(z, parameters) + shift(z, parameters)
 
-    @cached_property
-    def _points(self) -> list[dict[str, Tensor]]:
-        """Random values of all latent sites, near those at which they were traced."""
-        points: list[dict[str, Tensor]] = [{} for _ in range(_TEST_POINTS)]
-        for seed, (name, latent) in enumerate(self._site.latents.items()):
-            value = latent.value.flatten().to(FLOAT)
-            for point, noise in zip(points, fixed_noise(_TEST_POINTS, len(value), seed=seed)):
-                is_free = latent.is_unknown and latent.bounds.low is None
-                point[name] = value * (_JITTER * noise).exp() + _JITTER * is_free * noise.flip(0)
-        return points
-
     def _at_points(self, symbol: Symbolic) -> Tensor:
-        tape = Tape([symbol], whole=True)
-        return torch.stack([self._flat(tape.values(point)[0]) for point in self._points])
+        values = self._points.values(symbol)
+        return torch.stack([self._flat(own.reshape(symbol.shape)) for own in values])
 
     @cached_property
     def _predictor_at_points(self) -> Tensor:
