@@ -14,7 +14,7 @@
 See guides/sampling.md and guides/checking.md.
 """
 
-from ._check import Standing, Verdict, check_fit, replace_fit, skipped
+from ._check import Scope, Standing, Verdict, check_fit, replace_fit, skipped
 from ._joint_density import JointDensity
 from ._rough_fit import RoughFit, rough_fit
 from ._samples import Samples, draw_samples
@@ -25,6 +25,7 @@ __all__ = [
     "JointDensity",
     "RoughFit",
     "Samples",
+    "Scope",
     "Standing",
     "Verdict",
     "Whitening",

@@ -24,7 +24,7 @@ from ..solvers import one_thread
 from ..tracing import ModelCall, quoted
 from ._batched import VALUE_SHARE
 from ._ensemble import Ensemble, Run, divergences, least_flops, prefers_jumps
-from ._gaps import FittedMoments, Gaps
+from ._gaps import FittedMoments, Gaps, without_boundless_tails
 from ._importance import Survey, Weighted, survey
 from ._proposals import StudentMixture
 from ._statistics import Mixing, Moments
@@ -73,6 +73,18 @@ class Standing(enum.Enum):
     EXACT_NODES = enum.auto()
 
 
+class Scope(NamedTuple):
+    """How widely a check looks.
+
+    Attributes:
+        seeks_peaks: Whether scouts search the priors for peaks that the fit has missed.
+        weighted_draws: The effective draws that importance sampling aims for.
+    """
+
+    seeks_peaks: bool = True
+    weighted_draws: int = thresholds.WEIGHTED_DRAWS
+
+
 class Verdict(NamedTuple):
     """What a check found.
 
@@ -103,7 +115,12 @@ def skipped(reason: str) -> Verdict:
 
 @ordinary_tensors()
 def check_fit(
-    call: ModelCall, q: Fitted, effort: str, standing: Standing, tick: Callable[[], Any]
+    call: ModelCall,
+    q: Fitted,
+    effort: str,
+    standing: Standing,
+    scope: Scope,
+    tick: Callable[[], Any],
 ) -> Verdict:
     """Check a fit, without a change to torch's global generator.
 
@@ -112,6 +129,7 @@ def check_fit(
         q: Its closed-form fit.
         effort: It sets the budget, and the precision of a correction.
         standing: What is known of the fit already.
+        scope: How widely to look.
         tick: It is called after each transition of the chains.
     """
     if q.inclusion:
@@ -122,7 +140,7 @@ def check_fit(
         with one_thread():
             target = Target(call, q)
         with target.resources():
-            return _Check(target, q, effort, standing, tick).verdict()
+            return _Check(target, q, effort, standing, scope, tick).verdict()
     except Exception as error:  # Whatever a model does at the draws, its fit must not be lost.
         _LOG.debug("The check broke down.", exc_info=True)
         cause = f"The check broke down ({type(error).__name__}: {error})"
@@ -136,7 +154,7 @@ def replace_fit(call: ModelCall, q: Fitted, effort: str, tick: Callable[[], Any]
     with one_thread():
         target = Target(call, q)
     with target.resources():
-        return _Check(target, q, effort, Standing.ROUGH, tick).replacement()
+        return _Check(target, q, effort, Standing.ROUGH, Scope(), tick).replacement()
 
 
 class _Reading(NamedTuple):
@@ -174,8 +192,15 @@ class _Check:
     """One check, with the budget that it has left."""
 
     def __init__(
-        self, target: Target, q: Fitted, effort: str, standing: Standing, tick: Callable[[], Any]
+        self,
+        target: Target,
+        q: Fitted,
+        effort: str,
+        standing: Standing,
+        scope: Scope,
+        tick: Callable[[], Any],
     ) -> None:
+        self._scope = scope
         self._target = target
         self._q = q
         self._fitted = FittedMoments(q)
@@ -198,10 +223,11 @@ class _Check:
         """Return what the weights or the chains say, if either is affordable."""
         target = self._target
         is_small = target.size <= thresholds.MIXTURE_DIMENSIONS
-        weights_flops = VALUE_SHARE * target.flops_for(thresholds.WEIGHTED_DRAWS)
+        weights_flops = VALUE_SHARE * target.flops_for(self._scope.weighted_draws)
         if weights_flops > self._left(is_small or self._is_doubted):
             return skipped(_TOO_LARGE)
-        found = survey(target, _SURVEY_SHARE * self._budget, self._generator)
+        budget = _SURVEY_SHARE * self._budget
+        found = survey(target, budget, self._generator, self._scope.seeks_peaks)
         if not found.sample.effective_size:
             return skipped("the model has no finite density at the fit's draws")
         verdict = self._judge(found)
@@ -256,7 +282,7 @@ class _Check:
         sample = found.sample
         if sample.efficiency < _LEAST_EFFICIENCY[found.proposal.allows_jumps]:
             return None
-        wanted = min(thresholds.WEIGHTED_DRAWS / sample.efficiency, _MOST_WEIGHTED_DRAWS)
+        wanted = min(self._scope.weighted_draws / sample.efficiency, _MOST_WEIGHTED_DRAWS)
         more = math.ceil(wanted) - len(sample.points)
         if more > 0 and VALUE_SHARE * self._target.flops_for(more) < self._left(is_urgent=True):
             added = Weighted.draw(self._target, found.proposal, more, self._generator)
@@ -291,8 +317,10 @@ class _Check:
 
     def _read(self, ensemble: Ensemble, run: Run) -> _Reading:
         values = self._joined_values(run.points)
-        mixing = Mixing.of(values)
+        tamed, is_boundless = without_boundless_tails(values)
+        mixing = Mixing.of(tamed)
         gaps = self._fitted.gaps(values, partial(Moments.of_chains, mixing=mixing))
+        gaps = gaps._replace(errors=torch.where(is_boundless, mixing.ess.rsqrt(), gaps.errors))
         reading = _Reading(run, gaps, mixing, ensemble.may_miss_mass(run))
         _LOG.debug(
             "After %.2g flops, %s give gaps of %s, with an error of %.2g.",

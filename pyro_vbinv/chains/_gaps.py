@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.special import ndtr
 
 from .. import _thresholds as thresholds
+from ..cubature import tail_index
 from ..operators import FLOAT
 from ..posterior import Fitted
 from ._statistics import Moments
@@ -137,6 +138,25 @@ class FittedMoments:
                 self._quantiles[name] = self._q.quantiles(name, ndtr(_SCORES).tolist())
             table[:, self._parts[name]] = self._quantiles[name]
         return table
+
+
+def without_boundless_tails(chains: Tensor) -> tuple[Tensor, Tensor]:
+    """Replace each element whose tail leaves it hardly a variance by its ranks, and mark those.
+
+    No number of draws would settle such a variance, so mixing is judged by the ranks (Vehtari et
+    al., 2021). The chains have the shape (chains, draws, elements).
+    """
+    draws = chains.flatten(0, 1).clone()
+    squares = (draws - draws.mean(0)).square()
+    kurtosis = squares.square().mean(0) / squares.mean(0).square()
+    is_boundless = torch.zeros(len(kurtosis), dtype=torch.bool)
+    for index in (kurtosis > thresholds.HEAVY_KURTOSIS).nonzero()[:, 0].tolist():
+        own = draws[:, index]
+        distances = (own - own.median()).abs().clamp(min=1e-300)
+        if tail_index(distances.log().numpy()) > thresholds.BOUNDLESS_TAIL:
+            is_boundless[index] = True
+            draws[:, index] = own.argsort().argsort()
+    return draws.reshape(chains.shape), is_boundless
 
 
 def _gaps(mean: Tensor, std: Tensor, moments: Moments) -> tuple[Tensor, Tensor]:

@@ -118,11 +118,14 @@ class Survey(NamedTuple):
         return (diagnostic("several_optima", (), message),)
 
 
-def survey(target: Target, budget: float, generator: torch.Generator) -> Survey:
+def survey(
+    target: Target, budget: float, generator: torch.Generator, seeks_peaks: bool = True
+) -> Survey:
     """Fit a proposal to the target, with about `budget` flops at most."""
     if target.size > thresholds.MIXTURE_DIMENSIONS:
         return _by_gradients(target, generator)
-    return _by_weights(target, budget, generator)
+    peaks = _affordable_peaks(target, _SCOUT_SHARE * budget, generator) if seeks_peaks else None
+    return _by_weights(target, budget, generator, peaks)
 
 
 def _by_gradients(target: Target, generator: torch.Generator) -> Survey:
@@ -168,9 +171,10 @@ def _principal_axes(target: Target, proposal: ConditionalNormal, couplings: Tens
     return identity
 
 
-def _by_weights(target: Target, budget: float, generator: torch.Generator) -> Survey:
+def _by_weights(
+    target: Target, budget: float, generator: torch.Generator, peaks: Peaks | None
+) -> Survey:
     """Fit a mixture by population Monte Carlo, starting from the fit and from any other peaks."""
-    peaks = _affordable_peaks(target, _SCOUT_SHARE * budget, generator)
     proposal = _first_mixture(target, peaks)
     point_flops = VALUE_SHARE * target.cost.of(target.batch) / target.batch
     count = int(min(_ROUND_DRAWS, max(_FEWEST_DRAWS, budget / (_ROUNDS * point_flops))))

@@ -36,7 +36,7 @@ from ..tracing import (
     unvalidated,
     unwrap,
 )
-from ._maps import Confinement, PoolingMap, SoftBounds
+from ._maps import Confinement, JointRecentring, PoolingMap, Recentring, SoftBounds
 
 Values = dict[str, Tensor]
 _SOFT_WIDTH = 0.3  # A soft bound rounds off over this share of the unknown's standard deviation.
@@ -177,7 +177,11 @@ class JointDensity:
 
         def followed(site: dict[str, Any]) -> Tensor:
             name = site["name"]
-            value, log_jacobian = self.following[name].apply(pending[name], unwrap(site)[0])
+            own = self.following[name]
+            if isinstance(own, Recentring | JointRecentring):
+                value, log_jacobian = own.moved(pending[name], values)
+            else:
+                value, log_jacobian = own.apply(pending[name], unwrap(site)[0])
             log_jacobians.append(log_jacobian)
             return value
 

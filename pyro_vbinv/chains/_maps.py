@@ -7,6 +7,7 @@ are applied while the model runs. See guides/sampling.md.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -92,6 +93,69 @@ class Pooling(NamedTuple):
         is_resolved = (precision * (_RESOLUTION * prior.loc).square() < 1).all()
         log_jacobian = torch.where(is_resolved, log_stretch.sum(), -math.inf)
         return prior.loc + log_stretch.exp() * (free - prior.loc), log_jacobian
+
+
+class Recentring(NamedTuple):
+    """The same for a normal site that the model itself multiplies by latent scales.
+
+    Each element shrinks as the data's precision on it grows with its scale. So where the data
+    determine the product, it is the product that stays where it is.
+
+    Attributes:
+        scales: It gives the flat scales from the other sites' values.
+        data_precision: The precision that the rest of the model gives each product.
+        precision: The whole precision of each element at the fit's centre.
+        prior_precision: The part of that which the site's own prior gives.
+    """
+
+    scales: Callable[[Mapping[str, Tensor]], Tensor]
+    data_precision: Tensor
+    precision: Tensor
+    prior_precision: Tensor
+
+    def moved(self, free: Tensor, values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """Return the site's value given the others, and the log Jacobian of the stretch."""
+        precision = self.data_precision * self.scales(values).square() + self.prior_precision
+        stretch = (self.precision / precision).sqrt()
+        return free * stretch.reshape(free.shape), stretch.log().sum()
+
+
+class JointRecentring(NamedTuple):
+    """The same with the data's whole precision matrix, which a small site can afford.
+
+    With the data taken as Gaussian, the site has a conditional mean and a square root R of its
+    covariance under any scales. Its value keeps its place relative to those.
+
+    Attributes:
+        scales: It gives the flat scales from the other sites' values.
+        data_precision: The precision matrix that the rest of the model gives the products.
+        pull: That matrix times the products that the data favour.
+        prior_precision: The flat precision of the site's own prior.
+        mean: The conditional mean at the fit's centre.
+        inverse_root: The inverse of R there.
+    """
+
+    scales: Callable[[Mapping[str, Tensor]], Tensor]
+    data_precision: Tensor
+    pull: Tensor
+    prior_precision: Tensor
+    mean: Tensor
+    inverse_root: Tensor
+
+    def conditional(self, values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """Return the inverse of R, which is upper triangular, and that times the mean."""
+        scales = self.scales(values)
+        precision = self.data_precision * scales * scales[:, None] + self.prior_precision.diag()
+        lower, _ = torch.linalg.cholesky_ex(precision)
+        shift = torch.linalg.solve_triangular(lower, (scales * self.pull)[:, None], upper=False)
+        return lower.T, shift
+
+    def moved(self, free: Tensor, values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """Return the site's value given the others, and the log Jacobian up to a constant."""
+        upper, shift = self.conditional(values)
+        white = self.inverse_root @ (free.flatten() - self.mean)[:, None]
+        value = torch.linalg.solve_triangular(upper, shift + white, upper=True)
+        return value.reshape(free.shape), -upper.diagonal().log().sum()
 
 
 class JointPooling(NamedTuple):
@@ -223,4 +287,4 @@ class Confinement(NamedTuple):
         return bounds.values(row).reshape(free.shape), bounds.log_jacobian(row)[0]
 
 
-PoolingMap = Pooling | JointPooling | Shrinkage
+PoolingMap = Pooling | Recentring | JointRecentring | JointPooling | Shrinkage

@@ -24,6 +24,7 @@ from ..tracing import ModelCall, batched, unwrap
 from ._batched import BatchedDensity, Cost
 from ._joint_density import JointDensity, Values, central_quantiles
 from ._maps import JointPooling, Pooling, PoolingMap, Shrinkage
+from ._noncentred import recentrings
 
 _DENSE_SIZE = 800  # Up to this size, one dense matrix is quicker than the solvers' factors.
 _EXPLICIT_SIZE = 3000  # Up to this size, a sparse matrix is tried in their place.
@@ -261,7 +262,11 @@ class Target:
         self.size = self.joint.size
         noise = fixed_noise(_EXAMPLES, self.size)
         examples = self.joint.centre + _EXAMPLE_SPREAD * self.whitening.root.matvec(noise)
-        self.joint.following = {**dict(self._pooling()), **self.joint.confinable}
+        self.joint.following = {
+            **dict(self._pooling()),
+            **recentrings(call, self.joint),
+            **self.joint.confinable,
+        }
         self._density = BatchedDensity(self.joint, examples)
         self._whitened_points = 0
         # A batch is best once its arithmetic is worth about as much as its overhead. Without a

@@ -24,6 +24,8 @@ _TAIL_POINTS = 120
 # The upper tail of a logarithm falls at least this steeply. Below 2, the variance of its
 # exponential would be infinite.
 _LEAST_LOG_SLOPE = 4.0
+_LEAST_MEAN_SLOPE = 1.5  # Below 1, so would its mean. This allows for an error in the slope,
+_TAIL_SCORES = 2.5, 3.5  # which is measured between these normal scores.
 _LOWEST_LOG = -700  # A log density is kept above this, so that its exponential is not zero.
 
 # These govern the correction by the nodes' weights.
@@ -105,6 +107,13 @@ class Axis(NamedTuple):
         """The probability of each point of the grid: its density times the local spacing."""
         weights = np.exp(self.logs) * np.gradient(self.grid)
         return weights / weights.sum()
+
+    @property
+    def lacks_mean(self) -> bool:
+        """Whether the variable is a log whose tail is so heavy that its exp has hardly a mean."""
+        ends = np.interp(_TAIL_SCORES, self.scores, self.grid)
+        fall = -np.diff(self.log_density(ends))[0]
+        return self.logarithmic and bool(fall < _LEAST_MEAN_SLOPE * (ends[1] - ends[0]))
 
     def log_density(self, points: Array) -> Array:
         """Interpolate the log density, which is −inf beyond the grid."""

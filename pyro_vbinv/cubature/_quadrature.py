@@ -19,7 +19,7 @@ from ._axis import Axis, Tails
 from ._density import Array, CachedLogDensity
 from ._peak import Peak, climb, with_peak
 from ._proposal import CopulaProposal, secondary_ridges
-from ._rule import normal_rule
+from ._rule import lattice_size, normal_rule
 
 # These constants govern the proposals.
 _MOST_PROPOSALS = 6  # Adaptation adds none beyond this number.
@@ -57,12 +57,14 @@ class NodeBudget(NamedTuple):
         most: The number of nodes beyond which a rule is not doubled.
         cheap: The number of nodes that take no time worth saving.
         enough: A rule with this error is not doubled beyond that number.
+        last: No rule is doubled beyond this number either, since something else will correct it.
     """
 
     tolerance: float
     most: int
     cheap: float = math.inf
     enough: float = 0.0
+    last: float = math.inf
 
     def first(self, size: int) -> int:
         """Return the nodes in each half of the first rule for one proposal in `size` dimensions.
@@ -76,7 +78,7 @@ class NodeBudget(NamedTuple):
         else:
             wanted = 4 * _USUAL_NODES
         wanted = int(min(wanted, max(self.cheap / 2, _USUAL_NODES)))
-        return max(min(wanted, self.most // 16), 2 * size + 1)
+        return lattice_size(min(wanted, self.most // 16), size)
 
     @property
     def are_nodes_costly(self) -> bool:
@@ -168,7 +170,7 @@ def integrate(
             if 4 * count * len(proposals) > effort.cheap:
                 tolerance = max(tolerance, effort.enough / 2 if is_tentative else effort.enough)
             is_accurate = error <= tolerance and pareto_k < _PARETO_LIMIT
-            if is_accurate or 4 * count * len(proposals) > effort.most:
+            if is_accurate or 4 * count * len(proposals) > min(effort.most, effort.last):
                 return nodes.rule(log_integrals, error, pareto_k)
             if is_tentative:
                 count = usual_count
@@ -218,8 +220,9 @@ def _first_proposals(
         if not any(peak.log_density < predicted + _COVERED for predicted in predictions):
             proposals.append(CopulaProposal.around(f, peak, logarithmic, is_brief))
             log_masses.append(peak.log_density - proposals[-1].log_density(peak.at[None])[0])
-    if not frugal:
-        proposals += secondary_ridges(f, peaks[0], proposals[0], logarithmic)[:_MOST_RIDGES]
+    room = min(effort.last / (2 * effort.first(len(logarithmic))) - len(proposals), _MOST_RIDGES)
+    if not frugal and room >= 1:
+        proposals += secondary_ridges(f, peaks[0], proposals[0], logarithmic)[: int(room)]
     return proposals
 
 
@@ -354,7 +357,11 @@ class _Round:
         variances = list(weights @ (self.variances + (self.means - mean) ** 2))
         for j, axis in enumerate(self.marginals(halves, tails)):
             ends = np.interp([-_LAST_SCORE, _LAST_SCORE], axis.scores, axis.grid)
-            values = self.summaries.along(j, axis.grid.clip(*ends))
+            values = axis.grid.clip(*ends)
+            if (
+                not self.proposals[0].axes[j].lacks_mean
+            ):  # Else its log is all that can be measured.
+                values = self.summaries.along(j, values)
             means.append(axis.weights @ values)
             variances.append(axis.weights @ (values - means[-1]) ** 2)
         return np.array(means), np.sqrt(variances)

@@ -6,6 +6,7 @@ mass that a proposal has missed. Importance weights then turn it into a rule for
 
 from __future__ import annotations
 
+import itertools
 import math
 from functools import lru_cache
 
@@ -15,7 +16,20 @@ from scipy.special import stdtrit
 from ._density import Array
 
 _HEAVY_TAILED_COUNT = 32  # A rule with fewer nodes cannot spare any, and gets lighter tails.
+_FEW_DIMENSIONS = 8
 _CANDIDATES = 128  # The search tries at most this many values for each entry of the generator.
+
+
+def lattice_size(wanted: int, size: int) -> int:
+    """Return the least number of nodes, from `wanted` on, that suits `size` dimensions.
+
+    Each dimension needs a generator of its own. A prime has the most, and in many dimensions some
+    must be left to choose from.
+    """
+    if size <= _FEW_DIMENSIONS:
+        return max(wanted, 2 * size + 1)
+    counts = itertools.count(max(wanted, 4 * size))
+    return next(count for count in counts if all(count % k for k in range(2, count)))
 
 
 @lru_cache(64)

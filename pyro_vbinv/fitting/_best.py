@@ -15,8 +15,9 @@ from typing import Any
 
 import torch
 
+from .. import _thresholds as thresholds
 from .._diagnostic import Diagnostic, warn
-from ..chains import Samples, Standing, Verdict, check_fit, draw_samples, skipped
+from ..chains import Samples, Scope, Standing, Verdict, check_fit, draw_samples, skipped
 from ..engine import (
     EFFORTS,
     RunOptions,
@@ -24,8 +25,10 @@ from ..engine import (
     best_options,
     doubts_unless_checked,
     fit_best,
+    has_concave_predictors,
     has_exact_nodes,
     is_exact,
+    is_external,
     is_picture,
     progress_bar,
 )
@@ -126,8 +129,13 @@ def _verdict(
     doubts = doubts_unless_checked(task)
     if doubts or any(found.code in _DOUBTS_OF_Q for found in posterior.diagnostics):
         standing = Standing.DOUBTED
+    scope = Scope()
+    if effort == "normal" and is_external(task):  # A solver may take very long at a wild point.
+        scope = Scope(seeks_peaks=False, weighted_draws=thresholds.WEIGHTED_DRAWS_EXTERNAL)
+    elif effort == "normal" and has_concave_predictors(task):
+        scope = Scope(seeks_peaks=False)
     with progress_bar(progress, desc="check", unit=" transitions", delay=_BAR_DELAY) as bar:
-        verdict = check_fit(call, contents(posterior).q, effort, standing, bar.update)
+        verdict = check_fit(call, contents(posterior).q, effort, standing, scope, bar.update)
     return (
         verdict
         if verdict.is_settled

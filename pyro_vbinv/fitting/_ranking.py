@@ -109,6 +109,11 @@ def _check_comparable(fits: Mapping[Hashable, Posterior], by_bound: bool) -> Non
         raise ValueError("posteriors is empty; pass the fits to rank.")
     records = {key: contents(fit).record for key, fit in fits.items()}
     first = next(iter(records))
+    if sampled := [key for key, record in records.items() if record.check == "sampled"]:
+        raise ValueError(
+            f"The fits {sampled} are from chains alone, and have no evidence to be ranked by. "
+            "Compare them with arviz.compare, after to_arviz()."
+        )
     for key, record in records.items():
         if record.data != records[first].data:
             raise ValueError(

@@ -61,6 +61,10 @@ class JointRows(Fragment):
     def nonnegative_weights(self, weights: Sequence[Tensor]) -> Sequence[Tensor]:
         """Return weights without a negative one, which stand for these as well as they can."""
 
+    @abstractmethod
+    def is_concave(self, q: Beliefs) -> bool:
+        """Say whether its weights under `q` are all but free of negative ones."""
+
 
 class SinglePrecision(Fragment):
     """A fragment that also accepts its rows' moments in float32, and then answers in float32.

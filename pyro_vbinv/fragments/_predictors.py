@@ -15,6 +15,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,7 +29,7 @@ from ._beliefs import Beliefs, Moments
 from ._components import LastResult
 
 _ORDERS = (15, 9, 5, 3)  # The first of these Gauss-Hermite orders is taken for each predictor
-_MOST_NODES = 81  # that gives a datum at most so many nodes,
+_MOST_NODES = 27  # that gives a datum at most so many nodes,
 _MOST_WORK = 40_000  # and all data together so many, unless each has fewer than ten.
 _JITTER = 1e-6  # Each variance is raised by this share, as predictors may be linearly dependent.
 _DOMAIN_MARGIN = 1.5  # The density must be finite this many times as far out as the nodes lie.
@@ -98,7 +99,7 @@ class Predictors(JointRows):
         self._nodes, self._node_weights = _rule(slots, _order(slots, self.size))
         lengths = self._nodes.norm(dim=1)
         self._outermost = _DOMAIN_MARGIN * self._nodes[lengths > 0.999 * lengths.max()]
-        self._last_bound = LastResult()
+        self._last = LastResult()
         self.rows = (self._density.singles, self._density.pairs)
         self.parameters = self._density.parameters
         self.rows_are_residuals = False
@@ -165,28 +166,31 @@ class Predictors(JointRows):
             expected = central + (expected - central) / shares.square()
         return self._counts * expected
 
-    def _key(self, q: Beliefs) -> list[object]:
-        """Return the objects that decide the bound. A line search asks for each bound twice."""
-        return [*map(q.rows, self.rows), *q.marginals.values()]
+    def _results(self, q: Beliefs) -> dict[str, Any]:
+        """Return the store of results for the moments in `q`, as a sweep asks for each twice."""
+        key = [*map(q.rows, self.rows), *q.marginals.values()]
+        last = self._last
+        if last.key is None or list(map(id, key)) != list(map(id, last.key)):
+            last.key, last.value = key, {}
+        return last.value
 
     def bound(self, q: Beliefs) -> Tensor:
-        key, last = self._key(q), self._last_bound
-        if (
-            last.key is None
-            or len(key) != len(last.key)
-            or any(a is not b for a, b in zip(key, last.key))
-        ):
-            last.value = self._expected(q, *self._moments(q))
-            last.key = key
-        return last.value.nan_to_num(-math.inf, -math.inf, -math.inf)
+        results = self._results(q)
+        if "bound" not in results:
+            results["bound"] = self._expected(q, *self._moments(q))
+        return results["bound"].nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def messages(self, q: Beliefs) -> Sequence[Message]:
+        results = self._results(q)
+        if "messages" not in results:
+            results["bound"], results["messages"] = self._differentiated(q)
+        return results["messages"]
 
     @torch.enable_grad()
-    def messages(self, q: Beliefs) -> Sequence[Message]:
-        """Differentiate the cubature sum itself, so that the messages agree with the bound."""
+    def _differentiated(self, q: Beliefs) -> tuple[Tensor, list[Message]]:
+        """Return the bound, and the messages as the derivatives of that very cubature sum."""
         moments = [part.detach().requires_grad_() for part in self._moments(q)]
         expected = self._expected(q, *moments)
-        self._last_bound.value = expected.detach()
-        self._last_bound.key = self._key(q)
         if moments[1].any():
             gradient, *slopes = torch.autograd.grad(expected.sum(), moments, materialize_grads=True)
             singles, pairs = (-2 * slope for slope in slopes)
@@ -194,7 +198,8 @@ class Predictors(JointRows):
             (gradient,) = torch.autograd.grad(expected.sum(), moments[0], create_graph=True)
             singles, pairs = self._curvatures(gradient, moments[0])
         pairs = pairs.flatten()
-        return [Message(singles.flatten(), gradient.detach().flatten()), Message(pairs, 0 * pairs)]
+        of_singles = Message(singles.flatten(), gradient.detach().flatten())
+        return expected.detach(), [of_singles, Message(pairs, torch.zeros_like(pairs))]
 
     def _curvatures(self, gradient: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
         """Return the weights that add up to minus the Hessian, as at a point estimate."""
@@ -212,13 +217,19 @@ class Predictors(JointRows):
         Under a softmax or an ordinal link all weights are positive. For a mean and a log scale
         they have either sign, and the Fisher information is diagonal.
         """
-        singles, pairs = (weight.reshape(-1, self.size) for weight in weights)
-        negative = sum(float(weight.clamp(max=0).sum()) for weight in weights)
-        total = sum(float(weight.abs().sum()) for weight in weights)
-        if -negative <= _NEGATIVE_SHARE * total:
+        if _are_nearly_positive(weights):
             return [weight.clamp(min=0) for weight in weights]
+        singles, pairs = (weight.reshape(-1, self.size) for weight in weights)
         diagonal = singles.index_add(0, self._pairs[0], pairs).index_add(0, self._pairs[1], pairs)
         return [diagonal.abs().flatten(), torch.zeros_like(weights[1])]
+
+    def is_concave(self, q: Beliefs) -> bool:
+        return _are_nearly_positive([message.weight for message in self.messages(q)])
+
+
+def _are_nearly_positive(weights: Sequence[Tensor]) -> bool:
+    joined = torch.cat(list(weights))
+    return bool(-joined.clamp(max=0).sum() <= _NEGATIVE_SHARE * joined.abs().sum())
 
 
 def by_predictors(site: Site) -> Predictors:

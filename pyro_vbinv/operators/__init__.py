@@ -34,7 +34,15 @@ from ._arrays import (
     to_dense,
 )
 from ._bands import DifferenceBands, difference_bands, footprints, split_selection
-from ._base import Adjoint, LinearOperator, Product, apply_operator, is_dense, weighted_gram
+from ._base import (
+    Adjoint,
+    LinearOperator,
+    Product,
+    apply_operator,
+    is_dense,
+    is_diagonal,
+    weighted_gram,
+)
 from ._binning import Binning
 from ._convolution import Blur, Convolution, GaussianBlur, convolve
 from ._cumulative import CumulativeSum, Runs, has_running_sums

@@ -152,6 +152,11 @@ def weighted_gram(operator: LinearOperator, weight: Tensor) -> Callable[[Tensor]
     return operator._weighted_gram(weight)
 
 
+def is_diagonal(operator: LinearOperator) -> bool:
+    """Whether the operator is known to scale each entry by itself."""
+    return operator._is_diagonal
+
+
 def is_dense(operator: LinearOperator) -> bool:
     """Whether dense storage suits the operator better than CSR."""
     return operator.estimate_nonzeros() > 0.25 * operator.shape[0] * operator.shape[1]

@@ -6,7 +6,7 @@ import torch
 
 from ... import _thresholds as thresholds
 from ..._diagnostic import Diagnostic, diagnostic
-from ...fragments import LinkedData, Propagated, Propagating
+from ...fragments import JointRows, LinkedData, Propagated, Propagating
 from ...solvers import has_image_field
 from ...tracing import quoted
 from ..integration import Integration
@@ -34,6 +34,23 @@ def has_exact_nodes(task: Fit | Integration) -> bool:
 def is_picture(task: Fit | Integration) -> bool:
     """Say whether the unknowns have an `ImageField` for their prior, which is slow to check."""
     return any(has_image_field(block.system) for block in task.graph.blocks)
+
+
+def is_external(task: Fit | Integration) -> bool:
+    """Say whether the fit has linearised a solver outside torch."""
+    return any(block.nonlinear.is_external for block in task.graph.blocks)
+
+
+def has_concave_predictors(task: Fit | Integration) -> bool:
+    """Say whether a fit is of normal sites and of densities of predictors that are concave there.
+
+    Such a model is very unlikely to have another peak that its integration has not looked for.
+    """
+    fit = task if isinstance(task, Fit) else task.centre
+    others = [f for f in fit.graph.fragments if f.rows and not f.traits.normal]
+    if not others or not all(isinstance(f, JointRows) and f.observed for f in others):
+        return False
+    return all(f.is_concave(fit.q) for f in others if isinstance(f, JointRows))
 
 
 def doubts_unless_checked(task: Fit | Integration) -> tuple[Diagnostic, ...]:

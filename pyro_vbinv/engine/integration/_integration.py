@@ -162,16 +162,16 @@ class Integration:
         density = MarginalPosterior(self._space, fitter, tick)
         sites = self._model.first.traced.sites.values()
         calls = len(Tape([symbol for site in sites for symbol in site.symbols if symbol.held]))
-        budget = planning.node_budget(self.strategy, not self._model.following, calls)
+        budget = planning.node_budget(
+            self.strategy, not self._model.following, calls, self.has_only_scales
+        )
         has_one_start = self._pilot is not None or budget.most < thresholds.FEW_NODES
         frugal = budget.is_frugal(self._space.integrated) and has_one_start
-        frugal |= budget.are_nodes_costly and self._has_only_factors
+        frugal |= budget.are_nodes_costly and (self._has_only_factors or math.isfinite(budget.last))
         with np.errstate(all="ignore"):
             peaks = search(density, self._init, self._pilot, frugal)
             searched = () if self._has_only_factors else self._required
-            peaks, self.strategy = search_further(
-                density, peaks, searched, self.strategy, budget.most
-            )
+            peaks, self.strategy = search_further(density, peaks, searched, self.strategy, budget)
             rule = self._quadrature_rule(density, peaks, budget)
             if planning.refinements(self.graph):
                 density.refine(rule.points, rule.weights)

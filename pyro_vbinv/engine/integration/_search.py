@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -10,7 +11,16 @@ import torch
 from scipy.special import ndtri
 
 from ... import _thresholds as thresholds
-from ...cubature import CachedLogDensity, Peak, climb, find_peaks, other_peaks, polish, with_peak
+from ...cubature import (
+    CachedLogDensity,
+    NodeBudget,
+    Peak,
+    climb,
+    find_peaks,
+    other_peaks,
+    polish,
+    with_peak,
+)
 from ...operators import FLOAT, as_constant
 from .. import planning
 from .._misfit import Misfit, misfit
@@ -95,7 +105,7 @@ def search_further(
     peaks: list[Peak],
     sites: Collection[str],
     strategy: Strategy,
-    nodes: int,
+    budget: NodeBudget,
 ) -> tuple[list[Peak], Strategy]:
     """Search on in ever larger rounds while the largest peak leaves a misfit.
 
@@ -106,7 +116,7 @@ def search_further(
         peaks: Those that the first search has found.
         sites: The sites to search over. The others are scales, which start at the largest peak.
         strategy: That of the integration. It is returned with a better peak recorded.
-        nodes: How many fits at nodes are affordable.
+        budget: That of the nodes. If the check is to take over early, a misfit must be clear.
     """
     space = density.space
     is_searched = np.zeros(space.size, bool)
@@ -117,8 +127,10 @@ def search_further(
     surface = density.surface()
     first_peak = peaks[0]
     first = left = _misfit_at(density, first_peak)
+    if first is not Misfit.CLEAR and math.isfinite(budget.last):
+        return peaks, strategy
     batch_work = density.fitter.model.batch_work
-    rounds = planning.further_draws(int(is_searched.sum()), nodes, batch_work)
+    rounds = planning.further_draws(int(is_searched.sum()), budget.most, batch_work)
     for seed, count in enumerate(rounds):
         if not planning.is_worth_a_search(strategy, left):
             break

@@ -25,7 +25,7 @@ from dataclasses import replace
 
 from ... import _thresholds as thresholds
 from ...cubature import NodeBudget
-from ...fragments import LinkedData, Propagating
+from ...fragments import JointRows, LinkedData, Propagating
 from ...solvers import has_image_field
 from ...tracing import Tape, TracedModel, quoted
 from ..graph import FactorGraph, Options, State
@@ -322,6 +322,10 @@ def _node_flops(strategy: Strategy, retraced: bool) -> float:
     graph = strategy.graph
     flops = thresholds.SWEEP_OVERHEAD_FLOPS + thresholds.SWEEP_FLOPS_PER_ROW * _row_count(graph)
     flops += sweep_flops(strategy)
+    for fragment in graph.fragments:
+        if isinstance(fragment, JointRows):
+            rows = sum(map(len, fragment.rows))
+            flops += thresholds.CUBATURE_OVERHEAD_FLOPS + thresholds.CUBATURE_FLOPS_PER_ROW * rows
     for block in graph.blocks:
         if block.nonlinear:
             flops += (
@@ -348,13 +352,16 @@ def affordable_nodes(strategy: Strategy, retraced: bool = False) -> int:
     return int(min(by_time, by_memory, thresholds.MAX_NODES))
 
 
-def node_budget(strategy: Strategy, retraced: bool, replayed_calls: int) -> NodeBudget:
+def node_budget(
+    strategy: Strategy, retraced: bool, replayed_calls: int, has_only_scales: bool
+) -> NodeBudget:
     """Return the error that an integration aims for, and the nodes that it may use.
 
     Args:
         strategy: That of the integration.
         retraced: Whether the model must be traced again at each node.
         replayed_calls: How many torch calls are otherwise replayed for the rows at each node.
+        has_only_scales: Whether the integrated sites are positive, and at most multiply unknowns.
     """
     graph = strategy.graph
     error = thresholds.INTEGRATION_TOLERANCE
@@ -365,7 +372,18 @@ def node_budget(strategy: Strategy, retraced: bool, replayed_calls: int) -> Node
         return budget
     flops = _node_flops(strategy, retraced) + thresholds.REPLAYED_CALL_FLOPS * replayed_calls
     cheap = thresholds.CHEAP_INTEGRATION_FLOPS / flops
-    return budget._replace(cheap=cheap, enough=thresholds.INTEGRATION_ERROR)
+    budget = budget._replace(cheap=cheap, enough=thresholds.INTEGRATION_ERROR)
+    sizes = {name: latent.shape.numel() for name, latent in graph.latents.items()}
+    is_exact = has_only_scales and graph.is_gaussian
+    if is_exact or sum(sizes.values()) > thresholds.CHECKED_SIZE[graph.options.effort]:
+        return budget
+    # The check corrects a rough rule sooner than more nodes would, if they are slow or too sparse.
+    if cheap < thresholds.MIN_NODES:
+        return budget._replace(last=0)
+    if sum(sizes[name] for name in graph.held) > thresholds.FEW_DIMENSIONS:
+        last = thresholds.NODES_BEFORE_CHAINS
+        return budget._replace(cheap=min(cheap, last / 2), last=last)
+    return budget
 
 
 def _starts(graph: FactorGraph) -> Starts:

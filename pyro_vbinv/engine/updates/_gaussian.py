@@ -89,7 +89,7 @@ def update_block(
     old = q.gaussians[index]
     extra_weights = block.constraint.extra_weights(old)
     covariance = block.choice.plan.factor([*(weights[rows] for rows in block.rows), *extra_weights])
-    nonconjugate = [fragment for fragment in block.owners.values() if not fragment.conjugate]
+    nonconjugate = [f for f in dict.fromkeys(block.owners.values()) if not f.conjugate]
     if graph.propagated:
         q = with_ep_factors(block, q, messages, weights)
     if first or block.constraint.truncates or graph.propagated or not nonconjugate:

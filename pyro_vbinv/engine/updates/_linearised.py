@@ -348,7 +348,7 @@ class _GaussNewtonStep:
         """Return what the objective gains as the rows' means move, or −∞ if it has no value."""
         old, new = self._state_at(before), self._state_at(after)
         nonconjugate = self.nonconjugate_rows
-        fragments = [self.block.owners[rows] for rows in nonconjugate]
+        fragments = list(dict.fromkeys(self.block.owners[rows] for rows in nonconjugate))
         total = self.graph.bound(new, fragments) - self.graph.bound(old, fragments)
         for rows in self.block.rows:
             if rows not in nonconjugate:
