@@ -44,6 +44,8 @@ nav:
       - guides/counts.md
       - guides/nonlinear.md
       - guides/quadrature.md
+      - guides/predictors.md
+      - guides/spatial.md
       - guides/hyperparameters.md
       - guides/integration.md
       - guides/ls-apc.md

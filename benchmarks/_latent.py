@@ -1,91 +1,46 @@
-"""`vb.sample`, and `vb.fit` with its check, against NumPyro's NUTS on three latent Gaussian models.
+"""`vb.fit` and `vb.sample` on the classic models of applied statistics, against NumPyro's NUTS.
 
-Set MEASUREMENTS to a folder whose `statistics` holds epil.json, scotland.json and tokyo.json, each
-with its arrays under the key "data". Every time is that of the first call in a new process.
-Ours are short, and so are the median of three such runs, with different seeds.
+Set MEASUREMENTS to a folder whose `statistics` holds the files that models/_classics.py describes.
+Every time is that of the first call in a new process.
 """
 
-import json
 import os
+import sys
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyro
-import pyro.distributions as dist
 import torch
-from _harness import Result, isolated, peer, row, timed
-from torch import Tensor
+from _harness import ROOT, Result, isolated, peer, released, row, script, timed
 
 import pyro_vbinv as vb
 from pyro_vbinv.chains import effective_sample_size
 
-Data = Mapping[str, Tensor]
+sys.path.append(str(ROOT / "models"))
+import _classics as classics
+
+RELEASE = "9591677"
+_REFERENCE_DRAWS = 5000  # NumPyro makes so many draws where a data file has no reference.
 
 
-def _normals(name: str, count: int, scale: Any = 1.0) -> Tensor:
-    return pyro.sample(name, dist.Normal(0.0, scale).expand([count]).to_event(1))
+def _read(case: str) -> tuple[classics.Data, classics.Moments]:
+    return classics.read(Path(os.environ["MEASUREMENTS"]) / "statistics", case)
 
 
-def _improper(name: str, count: int) -> Tensor:
-    return pyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), (count,)))
+def _lacks_data() -> bool:
+    if "MEASUREMENTS" not in os.environ:
+        print("| classic models | skipped, as MEASUREMENTS is not set |")
+    return "MEASUREMENTS" not in os.environ
 
 
-def _penalise(name: str, rows: Tensor, scale: Any) -> None:
-    pyro.sample(name, dist.Normal(rows, scale).to_event(rows.dim()), obs=torch.zeros(rows.shape))
-
-
-def _epil(data: Data) -> None:
-    """Seizure counts with an effect for each patient and each visit (Breslow and Clayton, 1993)."""
-    beta = _normals("beta", data["X"].shape[1], 100.0)
-    tau1, tau2 = (pyro.sample(name, dist.Gamma(1e-3, 1e-3)) for name in ("tau1", "tau2"))
-    u = _normals("u", int(data["who"].max()) + 1, tau1**-0.5)
-    v = _normals("v", len(data["y"]), tau2**-0.5)
-    rate = (data["X"] @ beta + u[data["who"]] + v).exp()
-    pyro.sample("y", dist.Poisson(rate).to_event(1), obs=data["y"])
-
-
-def _bym2(data: Data) -> None:
-    """Lip cancer in Scotland, with a spatial and an independent effect (Morris et al., 2019)."""
-    count = len(data["y"])
-    phi = _improper("phi", count)
-    _penalise("icar", phi[data["i"]] - phi[data["j"]], 1.0)
-    _penalise("sum", phi.sum(), 0.001 * count)
-    beta = _normals("beta", 2, 5.0)
-    sigma = pyro.sample("sigma", dist.HalfNormal(1.0))
-    rho = pyro.sample("rho", dist.Beta(0.5, 0.5))
-    theta = _normals("theta", count)
-    effect = sigma * ((1 - rho).sqrt() * theta + (rho / data["scaling"]).sqrt() * phi)
-    rate = data["E"] * (beta[0] + beta[1] * data["x"] + effect).exp()
-    pyro.sample("y", dist.Poisson(rate).to_event(1), obs=data["y"])
-
-
-def _tokyo(data: Data) -> None:
-    """Days of rain, under a cyclic random walk of second order."""
-    tau = pyro.sample("tau", dist.Gamma(1.0, 5e-5))
-    x = _improper("x", len(data["y"]))
-    _penalise("rw2", x.roll(1) - 2 * x + x.roll(-1), tau**-0.5)
-    pyro.factor("rank", -tau.log() / 2)
-    pyro.sample("y", dist.Binomial(data["n"], logits=x).to_event(1), obs=data["y"])
-
-
-_CASES: dict[str, tuple[Callable[[Data], None], str]] = {
-    "epil": (_epil, "epil"),
-    "bym2": (_bym2, "scotland"),
-    "tokyo": (_tokyo, "tokyo"),
-}
-
-
-def _arrays(case: str) -> dict[str, np.ndarray]:
-    path = Path(os.environ["MEASUREMENTS"]) / "statistics" / f"{_CASES[case][1]}.json"
-    data = json.loads(path.read_text())["data"]
-    indices = ("who", "i", "j")
-    return {key: np.array(value, int if key in indices else float) for key, value in data.items()}
-
-
-def _call(case: str) -> tuple[Callable[[Data], None], Data]:
-    return _CASES[case][0], {key: torch.from_numpy(value) for key, value in _arrays(case).items()}
+def _nuts(case: str, draws: int = 1000) -> tuple[Result, dict[str, np.ndarray]]:
+    """Return NumPyro's time and memory, and its draws."""
+    arrays = {key: value.numpy() for key, value in _read(case)[0].items()}
+    found = peer("numpyro_classic", case_name=case, draws=draws, **arrays)
+    return {key: found.pop(key) for key in ("seconds", "gib")}, found
 
 
 def of_chains(chains: Mapping[str, Any], seconds: float) -> Result:
@@ -112,21 +67,7 @@ def sampled(model: Callable[..., Any], data: Any, seed: int) -> Result:
 
 
 def _sampled(case: str, seed: int) -> Result:
-    return sampled(*_call(case), seed)
-
-
-def _fitted(case: str, seed: int) -> Result:
-    def work() -> Result:
-        posterior = vb.fit(*call, progress=False)
-        names = sorted(posterior.sites)
-        mean = torch.cat([posterior.mean(name).flatten() for name in names])
-        std = torch.cat([posterior.std(name).flatten() for name in names])
-        return {"mean": mean.numpy(), "std": std.numpy(), "check": posterior.check}
-
-    pyro.set_rng_seed(seed)
-    call = _call(case)
-    result, seconds = timed(work)
-    return {**result, "seconds": seconds}
+    return sampled(classics.MODELS[case][0], _read(case)[0], seed)
 
 
 def _apart(ours: Result, theirs: Result) -> str:
@@ -142,15 +83,74 @@ def sampler_row(case: str, ours: Result, theirs: Result, target: str) -> None:
 
 
 def latent_gaussian() -> None:
-    if "MEASUREMENTS" not in os.environ:
-        print("| latent Gaussian models | skipped, as MEASUREMENTS is not set |")
-        return
-    for case in _CASES:
-        found = peer("numpyro_latent", case_name=case, **_arrays(case))
-        gib, seconds = found.pop("gib"), found.pop("seconds")
-        nuts = of_chains({name: draws[None] for name, draws in found.items()}, seconds)
-        nuts["gib"] = gib
+    """Compare the samplers. Ours is short, and so is the median of three runs."""
+    for case in [] if _lacks_data() else ["epil", "bym2", "tokyo"]:
+        cost, draws = _nuts(case)
+        chains = {name: own[None] for name, own in draws.items()}
+        nuts = {**cost, **of_chains(chains, cost["seconds"])}
         sampler_row(case, median_run(_sampled, case), nuts, "3")
-        ours = median_run(_fitted, case)
-        quality = f"{ours['check']}; {_apart(ours, nuts)}"
-        row(f"{case} by `vb.fit`, NumPyro", ours, nuts, "5", quality)
+
+
+def _reference(case: str) -> classics.Moments:
+    if reference := _read(case)[1]:
+        return reference
+    draws = _nuts(case, _REFERENCE_DRAWS)[1]
+    flat = {name: torch.from_numpy(own).reshape(len(own), -1) for name, own in draws.items()}
+    return {name: (own.mean(0), own.std(0)) for name, own in flat.items()}
+
+
+def _fitted(case: str) -> Result:
+    def work() -> vb.Posterior:
+        posterior = vb.fit(classics.MODELS[case][0], data, progress=False)
+        classics.moments(posterior, posterior.sites)
+        return posterior
+
+    warnings.simplefilter("ignore", vb.FitWarning)
+    data = _read(case)[0]
+    posterior, seconds = timed(work)
+    found = classics.moments(posterior, [*posterior.sites, "s", "beta"])
+    return {
+        "seconds": seconds,
+        "outcome": ", ".join([posterior.check, *(own.code for own in posterior.diagnostics)]),
+        "moments": {name: [part.tolist() for part in own] for name, own in found.items()},
+    }
+
+
+def classic_models() -> None:
+    ratios = []
+    for case in [] if _lacks_data() else list(classics.MODELS):
+        ours, nuts = isolated(_fitted, case), _nuts(case)[0]
+        found = {n: (torch.tensor(m), torch.tensor(s)) for n, (m, s) in ours["moments"].items()}
+        shift, spread = classics.worst_errors(found, _reference(case))
+        quality = f"{ours['outcome']}; worst mean {shift:.2f} std, worst std {spread:.0%}"
+        row(f"{case} by `vb.fit`, NumPyro", ours, nuts, "1", quality)
+        ratios.append(nuts["seconds"] / ours["seconds"])
+    if ratios:
+        print(f"| the median of these | | | {np.median(ratios):.3g} | 10 | |")
+
+
+def many_scales() -> None:
+    for case, target in [] if _lacks_data() else [("co2", "10"), ("gam8", "5")]:
+        with released(RELEASE) as folder:
+            ours, theirs = (script("classic.py", {"case_name": case}, at) for at in (ROOT, folder))
+        row(f"{case}, release 0.2.0", ours, theirs, target, "")
+
+
+def _simulated(name: str, size: int) -> Result:
+    def work() -> tuple[vb.Posterior, Any]:
+        posterior = vb.fit(model, data, progress=False)
+        return posterior, posterior.interval(site)
+
+    model, data, truth = classics.simulated(name, size)
+    site = max(truth, key=lambda own: truth[own].numel())
+    (posterior, (low, high)), seconds = timed(work)
+    held = ((low <= truth[site]) & (truth[site] <= high)).double().mean()
+    return {"seconds": seconds, "quality": f"{posterior.check}; intervals hold {held:.0%}"}
+
+
+def classic_sizes() -> None:
+    """Compare each size with a tenth of it. The ratio is the growth of the time."""
+    for name, size in (("ordinal", 100_000), ("volatility", 20_000), ("field", 40_000)):
+        whole, tenth = (isolated(_simulated, name, count) for count in (size, size // 10))
+        growth = whole["seconds"] / tenth["seconds"]
+        row(f"{name}, {size:,} data, a tenth", whole, tenth, "about 10", whole["quality"], growth)

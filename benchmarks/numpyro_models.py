@@ -195,7 +195,9 @@ def run(name: str, data: Data, draws: int) -> dict[str, object]:
     """Make one chain of 1,000 + `draws` draws, and time it with its compilation."""
     model: Callable[[Data], None] = globals()[name.removesuffix("_factor")]
     # From random starts the predator and prey often end up in a wrong peak.
-    kernel = NUTS(lambda: model(data), init_strategy=init_to_median if model is lynx else init_to_uniform)
+    kernel = NUTS(
+        lambda: model(data), init_strategy=init_to_median if model is lynx else init_to_uniform
+    )
     start = time.perf_counter()
     mcmc = MCMC(kernel, num_warmup=1000, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.key(0))

@@ -102,11 +102,11 @@ def _at_prior_centres(call: ModelCall) -> Approximation:
     params = set()
     for name, node in trace.nodes.items():
         is_param = node["type"] == "param"
-        if is_param or node.get("infer", {}).get("_deterministic"):
-            if isinstance(value := node["value"], Tensor) and not value.is_complex():
-                values[name] = value
-                (marginals if is_param else computed)[name] = Point(widen(value).double().flatten())
-                params.update([name] if is_param else [])
+        is_reported = is_param or node.get("infer", {}).get("_deterministic")
+        if is_reported and isinstance(value := node["value"], Tensor) and not value.is_complex():
+            values[name] = value
+            (marginals if is_param else computed)[name] = Point(widen(value).double().flatten())
+            params.update([name] if is_param else [])
     like = {name: placeholder(own.shape, first.dtype, first.device) for name, own in values.items()}
     return Approximation(like, frozenset(params), marginals, [], {}, computed=computed)
 
@@ -193,7 +193,7 @@ def _maximised(both: _Both, fit: _Gaussian, noise: Tensor) -> tuple[_Gaussian, f
 def _ascend(
     function: Callable[[Tensor], tuple[float, Tensor]], point: Tensor
 ) -> tuple[Tensor, float]:
-    """Maximise by L-BFGS. Unlike SciPy's, it takes an infinite value for a step that is too long."""
+    """Maximise by L-BFGS. Unlike SciPy's, it reads an infinite value as a step too long."""
     value, gradient = function(point)
     history: list[tuple[Tensor, Tensor]] = []
     for _ in range(_ROUND_STEPS):

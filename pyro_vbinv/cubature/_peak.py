@@ -1,8 +1,9 @@
 """The search for the modes of a log density, and for their curvature.
 
 A climb makes line searches along the axes, or takes quasi-Newton steps if it has the gradient. It
-ends with Newton steps, by differences of the values or of the gradient. A peak's width along a direction is the standard deviation of the Gaussian with the same curvature.
-Log densities are in nats. See guides/integration.md.
+ends with Newton steps, by differences of the values or of the gradient. A peak's width along a
+direction is the standard deviation of the Gaussian with the same curvature. Log densities are in
+nats. See guides/integration.md.
 """
 
 from __future__ import annotations

@@ -358,9 +358,8 @@ class _Round:
         for j, axis in enumerate(self.marginals(halves, tails)):
             ends = np.interp([-_LAST_SCORE, _LAST_SCORE], axis.scores, axis.grid)
             values = axis.grid.clip(*ends)
-            if (
-                not self.proposals[0].axes[j].lacks_mean
-            ):  # Else its log is all that can be measured.
+            # Of a variable without a mean, only the log can be measured.
+            if not self.proposals[0].axes[j].lacks_mean:
                 values = self.summaries.along(j, values)
             means.append(axis.weights @ values)
             variances.append(axis.weights @ (values - means[-1]) ** 2)

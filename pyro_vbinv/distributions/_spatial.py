@@ -94,7 +94,7 @@ def _icar_rows(graph: GraphDifferences, standardized: bool) -> Matrix:
 
 
 def _centred_variances(graph: GraphDifferences) -> np.ndarray:
-    """Return each node's variance about its part's mean, if each edge's difference has variance one.
+    """Return each node's variance about its part's mean, if each difference has variance one.
 
     Pinning one node of each part makes the precision regular, and changes no difference.
     """

@@ -24,7 +24,7 @@ def _extended(refusal: NotConjugateError, sentence: str) -> NotConjugateError:
 @reporting_memory()
 @ordinary_tensors()
 def start_for_chains(call: ModelCall, refusal: NotConjugateError, effort: str) -> RoughFit:
-    """Return a rough fit of the model, or raise its `refusal` with the reason that there is none."""
+    """Return a rough fit of the model, or raise its `refusal`, extended by the obstacle."""
     if (obstacle := obstacle_to_chains(call, effort)) is not None:
         raise _extended(refusal, obstacle)
     _LOG.debug("Chains take over, after the refusal: %s", refusal)

@@ -68,7 +68,7 @@ class AutoConjugate(AutoGuide):
             `"auto"` is `"marginal"` for a `NonNegativeChain` and `"ep"` otherwise, but keeps an
             empty background from inflating the noise level; see guides/ls-apc.md.
         integrate: Global sites to integrate numerically, with a fit of the rest at each node; up
-            to eight elements in all. Any others that the model needs are added. By default only
+            to 36 elements in all. Any others that the model needs are added. By default only
             the needed sites are integrated. With `()`, a model that needs any is refused.
         propagate: Use expectation propagation for every density of single rows that is not normal.
             Under heavy tails its error bars are far closer to exact than mean field's. Counts with

@@ -61,7 +61,7 @@ class ForwardModel:
     def _run(self, name: str, *arrays: np.ndarray) -> Any:
         """Call one of the user's functions on copies, which it may overwrite."""
         self.calls[name] += 1
-        result = self._given[name](*(array.copy() for array in arrays))  # type: ignore[operator]
+        result = self._given[name](*(array.copy() for array in arrays))
         return result if sp.issparse(result) else np.array(result, dtype=np.float64)
 
     def _jacobian(self, x: np.ndarray, outputs: int) -> Any:
@@ -90,7 +90,7 @@ class ForwardModel:
         gradient = self._run("adjoint", x, slope)
         if gradient.size != x.size:
             raise TypeError(
-                f"adjoint must return an array of the input's shape {x.shape}; got {gradient.shape}."
+                f"adjoint must return an array of the shape {x.shape}; got {gradient.shape}."
             )
         return gradient
 

@@ -27,7 +27,7 @@ _LOG = logging.getLogger(__name__)
 EXTERNAL = "external function"
 EXTERNAL_WITH_JACOBIAN = "external function with its Jacobian"
 _LIBRARIES = ("torch", "pyro", "pyro_vbinv")
-# `Function.apply` ends in a call of this class's `apply`, so it is found even if it was bound before.
+# `Function.apply` ends in a call of this class's `apply`, so one bound earlier is found too.
 _BASE: Any = torch.autograd.Function.__mro__[1]
 
 

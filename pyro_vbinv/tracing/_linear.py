@@ -280,7 +280,9 @@ def summation(call: Call, symbol: Symbolic, shape: torch.Size) -> LinearOperator
 def running_sum(call: Call, symbol: Symbolic, shape: torch.Size) -> LinearOperator | None:
     """A `cumsum`, as an operator that the sparse solver can undo."""
     axis = call.args[1] if len(call.args) > 1 else call.kwargs.get("dim", call.kwargs.get("axis"))
-    return CumulativeSum(tuple(shape), axis) if shape and shape.numel() else None
+    if not isinstance(axis, int) or not shape or not shape.numel():
+        return None
+    return CumulativeSum(tuple(shape), axis)
 
 
 def given_matrix(call: Call, symbol: Symbolic, shape: torch.Size) -> LinearOperator | None:

@@ -40,9 +40,14 @@ class ModelCall:
 
         `fill` maps the message of a latent site that has no value there to one.
         """
-        with unvalidated(), poutine.block(), poutine.trace() as recorder, _Given(values, fill):
-            with intercepting_functions(self.external.apply):
-                self.model(*self.args, **self.kwargs)
+        with (
+            unvalidated(),
+            poutine.block(),
+            poutine.trace() as recorder,
+            _Given(values, fill),
+            intercepting_functions(self.external.apply),
+        ):
+            self.model(*self.args, **self.kwargs)
         return recorder.trace
 
     def sketch(self) -> Any:

@@ -77,7 +77,7 @@ def predictor_density(site: Site, log_density: Symbolic, index: Tensor) -> Predi
             "cannot differentiate",
             "Write a smooth form of it, such as a sigmoid for a threshold.",
         )
-    images = [points.values(leaf.symbol)[:, leaf.elements.index] for leaf in program.leaves]
+    images = [points.values(leaf.symbol)[:, leaf.elements.flat] for leaf in program.leaves]
     _refuse_global_predictors(site, program.leaves, images)
     chosen, lines = _fewest_predictors(site, program.leaves, images, len(index))
     if not len(chosen):
@@ -175,7 +175,7 @@ def _fewest_predictors(
         chosen.append(leaders)
         pending = pending[~follows]
 
-    lengths = [len(leaf.elements.index) for leaf in leaves]
+    lengths = [len(leaf.elements.flat) for leaf in leaves]
     lines = map(_Lines, *(array.split(lengths) for array in (place, slope, intercept)))
     return torch.stack(chosen) if chosen else place[:0], list(lines)
 
@@ -192,12 +192,12 @@ class _Rows:
         total = torch.zeros(len(numbers), dtype=FLOAT)
         start = 0
         for symbol, elements, _ in self._leaves:
-            is_own = (start <= numbers) & (numbers < start + len(elements.index))
+            is_own = (start <= numbers) & (numbers < start + len(elements.flat))
             if is_own.any():
-                index = elements.index[(numbers - start).clamp(0, len(elements.index) - 1)]
+                index = elements.flat[(numbers - start).clamp(0, len(elements.flat) - 1)]
                 part = symbol.double().flatten()[index]
                 total = (part if is_own.all() else torch.where(is_own, part, 0.0)) + total
-            start += len(elements.index)
+            start += len(elements.flat)
         return total
 
     def differences(self, left: Tensor, right: Tensor, is_used: Tensor) -> Linear:

@@ -51,7 +51,7 @@ _ALONG_AN_AXIS: Mapping[str, Callable[..., Tensor]] = {
 class Elements(NamedTuple):
     """Some flat indices into an array, and for each the datum that reads it."""
 
-    index: Tensor
+    flat: Tensor
     datum: Tensor
 
     def of(self, argument: Tensor, result: Tensor) -> Elements:
@@ -59,7 +59,7 @@ class Elements(NamedTuple):
         if argument.shape == result.shape:
             return self
         numbers = torch.arange(argument.shape.numel()).reshape(argument.shape)
-        return self._replace(index=numbers.expand(result.shape).flatten()[self.index])
+        return self._replace(flat=numbers.expand(result.shape).flatten()[self.flat])
 
 
 class Leaf(NamedTuple):
@@ -140,7 +140,7 @@ class _Writer:
         """Return the register that holds these elements of the symbol."""
         earlier = self._known.setdefault(symbol.origin or symbol.form, [])
         for seen, register in earlier:
-            if seen.index.equal(elements.index) and seen.datum.equal(elements.datum):
+            if seen.flat.equal(elements.flat) and seen.datum.equal(elements.datum):
                 return register
         self._depth += 1
         if self._depth > _MOST_DEPTH:
@@ -178,14 +178,14 @@ class _Writer:
 
         def select(registers: _Registers) -> Tensor:
             value = registers[whole].to(dtype)
-            return value[elements.index] if value.dim() else value.expand(len(elements.index))
+            return value[elements.flat] if value.dim() else value.expand(len(elements.flat))
 
         return self._step(select)
 
     def _elementwise(self, symbol: Symbolic, call: Call, elements: Elements) -> int:
         inputs = {id(own): self.read(own, elements.of(own, symbol)) for own in call.symbols}
         constants = {
-            id(own): own.flatten()[elements.of(own, symbol).index]
+            id(own): own.flatten()[elements.of(own, symbol).flat]
             for own in _tensors(call)
             if not isinstance(own, Symbolic)
         }
@@ -208,18 +208,18 @@ class _Writer:
         """Read each element from the argument that it is a copy of, or take it as a constant."""
         sources = []
         places = []
-        is_constant = torch.ones(len(elements.index), dtype=torch.bool)
+        is_constant = torch.ones(len(elements.flat), dtype=torch.bool)
         for own, copied in zip(call.symbols, copied_elements(call, call.symbols)):
-            index = copied.flatten()[elements.index]
+            index = copied.flatten()[elements.flat]
             is_copy = index >= 0
             if is_copy.all():
-                return self.read(own, elements._replace(index=index))
+                return self.read(own, elements._replace(flat=index))
             if is_copy.any():
                 sources.append(self.read(own, Elements(index[is_copy], elements.datum[is_copy])))
                 places.append(is_copy.nonzero()[:, 0])
                 is_constant &= ~is_copy
         without_symbols = call.run(lambda own: torch.zeros(own.shape, dtype=FLOAT))
-        constants = without_symbols.flatten()[elements.index[is_constant]].to(FLOAT)
+        constants = without_symbols.flatten()[elements.flat[is_constant]].to(FLOAT)
         order = torch.cat([*places, is_constant.nonzero()[:, 0]]).argsort()
 
         def join(registers: _Registers) -> Tensor:
@@ -234,7 +234,7 @@ class _Writer:
         argument = call.args[0]
         if call.name == "sum" and ((self._points.values(symbol) - 1).abs() < 1e-12).all():
             # Torch divides probabilities by their sum, which would make each depend on all.
-            ones = torch.ones(len(elements.index), dtype=FLOAT)
+            ones = torch.ones(len(elements.flat), dtype=FLOAT)
             return self._step(lambda registers: ones)
         axes = reduced_axes(call)
         length = math.prod(argument.shape[axis] for axis in axes)
@@ -244,7 +244,7 @@ class _Writer:
         lines = numbers.movedim(axes, list(range(len(axes)))).reshape(length, -1)
         count = lines.shape[1]
         # This is each element's place in an array of the results, as (place in line, line).
-        place = elements.index
+        place = elements.flat
         if call.name in _ALONG_AN_AXIS:
             place = lines.flatten().argsort()[place]
         needed, which = (elements.datum * count + place % count).unique(return_inverse=True)

@@ -1,4 +1,4 @@
-"""Follow symbols through `torch.vmap`, TorchScript and `autograd.Function`, below Python's dispatch.
+"""Follow symbols through `torch.vmap`, TorchScript and `autograd.Function`, below dispatch.
 
 None offers a hook, so their entry points are replaced while a model is traced. Other threads,
 and calls that the tracer makes itself, are passed on unchanged.

@@ -103,7 +103,7 @@ def _trace(
     means: Mapping[str, Tensor],
     held: Mapping[str, Tensor],
 ) -> Tensor:
-    """Return tr(W A Σ A₀ᵀ), as a sum of u · A v over the rows or the unknowns, if they are fewer."""
+    """Return tr(W A Σ A₀ᵀ), as a sum of u · A v over the rows or, if fewer, the unknowns."""
     covariance, replay = gaussian.covariance, original.replay
     assert covariance is not None and replay is not None
     operator = block.stated_operators[block.rows.index(rows)]

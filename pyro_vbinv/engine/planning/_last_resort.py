@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import pyro.distributions as dist
 import torch
@@ -43,7 +44,7 @@ def obstacle_to_chains(call: ModelCall, effort: str) -> str | None:
     return f"With {size} unknowns, the model is too large for chains to take over. {remedy}"
 
 
-def _has_no_density(node: dict) -> bool:  # type: ignore[type-arg]
+def _has_no_density(node: dict[str, Any]) -> bool:
     prior = unwrap(node)[0]
     is_degenerate = isinstance(prior, dist.Delta | dist.Empirical) or node["value"].is_complex()
     return is_degenerate or node["fn"].support.is_discrete

@@ -203,9 +203,9 @@ def _later_readings(
     joint = [f for f in getattr(by_predictors, "fragments", ()) if isinstance(f, JointRows)]
     if not joint and as_written is not None:
         by_predictors = None
-    if by_predictors is not None and by_predictors.has_few_held:
-        if all(not len(fragment.rows[1]) for fragment in joint):
-            yield by_predictors
+    has_no_hard_rows = all(not len(fragment.rows[1]) for fragment in joint)
+    if by_predictors is not None and by_predictors.has_few_held and has_no_hard_rows:
+        yield by_predictors
     if as_written is not None:
         wide = as_written.held.intersection(wide_sites(call))
         if any(as_written.traced.latents[name].bounds.is_positive for name in wide):

@@ -36,7 +36,7 @@ _MOST_CHANGES = 32  # The variables are changed at most so many times, once for 
 
 
 class Change(NamedTuple):
-    """The matrix T, and the system in the variables u. Its last set of rows is T, with no weight."""
+    """The matrix T, and the system in the variables u. Its last rows are T, with no weight."""
 
     steps: Matrix
     system: System

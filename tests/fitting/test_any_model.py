@@ -1,0 +1,160 @@
+"""Forward models outside torch, many integrated scales, and the last resort with its advice."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from scipy import special, stats
+
+import pyro_vbinv as vb
+from pyro_vbinv import _thresholds as thresholds
+from pyro_vbinv.operators import ForwardModel
+from tests import helpers as h
+
+DESIGN = np.random.default_rng(0).normal(size=(40, 10)) / 3
+DATA = torch.tensor(np.sinh(DESIGN.sum(1) / 2) + 0.05 * np.random.default_rng(1).normal(size=40))
+
+
+def solve(x):
+    return np.sinh(DESIGN @ x)
+
+
+def jacobian(x):
+    return np.cosh(DESIGN @ x)[:, None] * DESIGN
+
+
+class Solver(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.x = x.detach().numpy().copy()
+        return torch.from_numpy(solve(ctx.x))
+
+    @staticmethod
+    def backward(ctx, slope):
+        return torch.from_numpy(jacobian(ctx.x).T @ slope.numpy())
+
+
+def inverse_problem(forward):
+    x = h.normal("x", 10, scale=1.0)
+    pyro.sample("y", dist.Normal(forward(x), 0.05).to_event(1), obs=DATA)
+
+
+def assert_as_in_torch(posterior):
+    expected = h.fit(inverse_problem, lambda x: (torch.tensor(DESIGN) @ x).sinh())
+    assert ((posterior.mean("x") - expected.mean("x")).abs() < 0.1 * expected.std("x")).all()
+    np.testing.assert_allclose(posterior.std("x"), expected.std("x"), rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    "forward",
+    [
+        Solver.apply,
+        ForwardModel(solve, jacobian=jacobian),
+        ForwardModel(solve, adjoint=lambda x, v: jacobian(x).T @ v),
+        ForwardModel(solve),
+    ],
+    ids=["function", "jacobian", "adjoint", "differences"],
+)
+def test_a_solver_outside_torch_is_fitted_as_the_same_map_in_torch(forward):
+    assert_as_in_torch(h.fit(inverse_problem, forward))
+
+
+def test_the_calls_of_a_solver_are_few_and_reported():
+    forward = ForwardModel(solve, jacobian=jacobian)
+    vb.fit(inverse_problem, forward, effort="quick", progress=False)
+    assert 0 < forward.calls["jacobian"] <= forward.calls["function"] < 400
+    posterior = vb.fit(inverse_problem, forward, progress=False)
+    assert posterior.check == "confirmed"
+    assert "the solver had" in str(posterior.summary())
+
+
+def test_a_solver_that_fails_at_wild_points_has_those_rejected():
+    failures = []
+
+    def fragile(x):
+        if np.abs(DESIGN @ x).max() > 2.0:
+            failures.append(x)
+            raise RuntimeError("The solver diverged.")
+        return solve(x)
+
+    assert_as_in_torch(h.fit(inverse_problem, ForwardModel(fragile, jacobian=jacobian)))
+    assert failures
+
+
+def test_a_solver_that_never_works_shows_its_own_error():
+    with pytest.raises(ZeroDivisionError):
+        vb.fit(inverse_problem, ForwardModel(lambda x: 1 / 0), progress=False)
+
+
+def test_a_jacobian_of_the_wrong_shape_is_named():
+    forward = ForwardModel(solve, jacobian=lambda x: jacobian(x).T)
+    with pytest.raises(TypeError, match="a row for each output"):
+        forward(torch.zeros(10, requires_grad=True)).sum().backward()
+
+
+@pytest.mark.parametrize("count", [4, h.slow(12)])
+def test_many_scales_are_integrated_as_each_is_on_its_own_grid(count):
+    y = torch.linspace(0.7, 3, count)[:, None] * torch.randn(count, 8)
+
+    def model():
+        scales = pyro.sample("scales", dist.LogNormal(torch.zeros(count), 0.5).to_event(1))
+        effects = scales[:, None] * h.normal("z", count, 8, scale=1.0)
+        pyro.sample("y", dist.Normal(effects, 0.5).to_event(2), obs=y)
+
+    grid = np.exp(np.linspace(-3, 3, 400))
+    logs = stats.norm.logpdf(y[..., None], 0, np.hypot(grid, 0.5)).sum(1)
+    weights = special.softmax(logs + stats.norm.logpdf(np.log(grid), 0, 0.5), 1)
+    mean = weights @ grid
+    std = np.sqrt(weights @ grid**2 - mean**2)
+    posterior = h.fit(model)
+    assert list(posterior.integrated) == ["scales"]
+    assert np.abs((posterior.mean("scales").numpy() - mean) / std).max() < 0.1
+    np.testing.assert_allclose(posterior.std("scales"), std, rtol=0.1)
+
+
+def branching(size=40):
+    """Independent normals, in code that takes a large site out of torch for a branch."""
+    x = h.normal("x", size, scale=1.0)
+    noise = 1.0 if x.norm().item() < 1e3 else 2.0
+    pyro.sample("y", dist.Normal(x, noise).to_event(1), obs=torch.ones(size))
+
+
+@pytest.mark.slow
+def test_chains_answer_a_refused_model_as_its_refusal_advises(tmp_path):
+    with pytest.raises(vb.NotConjugateError, match=r"Or use vb\.fit"):
+        h.fit(branching)
+    state = torch.get_rng_state()
+    posterior = vb.fit(branching, progress=False)
+    assert torch.get_rng_state().equal(state)
+    assert posterior.check == "sampled" and "chains took over" in str(posterior.summary())
+    assert "vb.fit" not in str(posterior.summary())
+    np.testing.assert_allclose(posterior.mean("x"), 0.5, atol=0.15 * 0.5**0.5)
+    np.testing.assert_allclose(posterior.std("x"), 0.5**0.5, rtol=0.12)
+    posterior.save(tmp_path / "fit")
+    opened = vb.Posterior.load(tmp_path / "fit")
+    assert opened.check == "sampled"
+    h.assert_same(opened, posterior, 1e-10)
+    with pytest.raises(ValueError, match="chains"):
+        vb.rank_models({"one": posterior, "other": opened})
+
+
+@pytest.mark.slow
+def test_a_model_too_large_for_the_last_resort_is_answered_at_the_advised_effort(monkeypatch):
+    monkeypatch.setitem(thresholds.SAMPLED_SIZE, "normal", 39)
+    monkeypatch.setitem(thresholds.PRECISE_ERROR, "thorough", thresholds.PRECISE_ERROR["normal"])
+    with pytest.raises(vb.NotConjugateError, match='effort="thorough"') as caught:
+        vb.fit(branching, progress=False)
+    assert "vb.fit" not in str(caught.value)
+    assert vb.fit(branching, effort="thorough", progress=False).check == "sampled"
+
+
+def test_no_call_is_advised_for_a_model_that_chains_cannot_take():
+    def discrete():
+        state = pyro.sample("state", dist.Bernoulli(0.5))
+        pyro.sample("y", dist.Normal(state, 1.0), obs=torch.tensor(0.3))
+
+    for call in (h.fit, vb.fit, vb.sample):
+        with pytest.raises(vb.NotConjugateError, match="'state'") as caught:
+            call(discrete)
+        assert "vb.fit" not in str(caught.value)
