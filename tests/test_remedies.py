@@ -227,9 +227,9 @@ REMEDIES = [
         lambda b: b * T + pyro.sample("c", dist.Beta(2.0, 2.0)).log(),
         lambda b: b * T + h.normal("c", scale=1e-3),
     ),
-    likelihood("vb.fit takes any function", *[lambda b, s: dist.Normal(b * T, s + 0.1)] * 2),
+    likelihood("Or use vb.fit", *[lambda b, s: dist.Normal(b * T, s + 0.1)] * 2),
     likelihood(
-        "vb.fit, which linearises", *[lambda b, s: dist.Poisson((b * T).exp() + 0.5)] * 2, COUNTS
+        "Or use vb.fit", *[lambda b, s: dist.Poisson((b * T).exp() + 0.5)] * 2, COUNTS
     ),
     likelihood(
         "logits=",
@@ -263,7 +263,7 @@ REMEDIES = [
         lambda b, s: observe(dist.MultivariateNormal(b * T, s**2 * C)),
         lambda b, s: dist.Normal(0.0, s).log_prob((Y - b * T) @ torch.linalg.cholesky(C.inverse())),
     ),
-    Remedy("LogNormal in place", lambda b, s: plain(b, h.normal("g", scale=0.5).exp()), plain),
+    Remedy("the scale itself", lambda b, s: plain(b, h.normal("g", scale=0.5).exp()), plain),
     Remedy(
         "centred form",
         lambda b, s: with_effects(b, s, False),
@@ -277,7 +277,7 @@ REMEDIES = [
         normal,
     ),
     Remedy(
-        "vb.fit takes any function",
+        "Or use vb.fit",
         own_degrees,
         own_degrees,
         lambda b, s: dist.StudentT(5.0, b * T, s).log_prob(Y),
@@ -343,10 +343,10 @@ REMEDIES = [
         masked,
     ),
     Remedy(
-        r"Laplace\(L @ x, s\), obs=0",
-        lambda b, s: (plain(b, s), pyro.factor("penalty", -b.abs() / 0.2)),
-        lambda b, s: (plain(b, s), pyro.sample("penalty", dist.Laplace(b, 0.2), obs=0)),
-        lambda b, s: normal(b, s) - b.abs() / 0.2 / N,
+        "State it as a sample site",
+        lambda b, s: (plain(b, s), pyro.factor("penalty", -(1 + b**2).log())),
+        lambda b, s: (plain(b, s), pyro.sample("penalty", dist.Cauchy(b, 1.0), obs=0)),
+        lambda b, s: normal(b, s) - (1 + b**2).log() / N,
     ),
     *(
         Remedy(

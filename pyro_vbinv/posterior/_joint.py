@@ -25,7 +25,7 @@ from ..distributions import (
 )
 from ..engine import stacked
 from ..fragments import Moments, Tabulated
-from ..operators import FLOAT, LinearOperator, Matrix, seeded, squared
+from ..operators import FLOAT, LinearOperator, Matrix, fixed_noise, seeded, squared
 from ..solvers import Covariance, Solver, in_progress
 from ..tracing import Linear
 
@@ -34,6 +34,7 @@ LEVEL_MARGIN = 1e-15  # Levels of quantiles stay this far from 0 and 1, to keep 
 _EXACT_ENTRIES = 4e7  # Up to this product of rows and unknowns, each row gets a solve of its own.
 _DRAWS = 400  # Beyond it, the rows' variances are estimated from this many draws.
 _DRAWS_AT_ONCE = 20
+_SAME = 1e-9  # One row is a multiple of another if their images differ by this share at most.
 _NEGLIGIBLE_GAP = 1e-4  # A squared gap between two means is ignored below this share of a variance.
 
 
@@ -130,7 +131,10 @@ class Joint:
                 return Moments(mean, variance)
 
         is_affordable = len(rows) <= max(_DRAWS, _EXACT_ENTRIES / len(self.mean))
-        if self._has_gaussian_moments and is_affordable:
+        known = self._known_variances(operator) if len(rows) > _DRAWS else None
+        if known is not None:
+            variance = known
+        elif self._has_gaussian_moments and is_affordable:
             variance = self._variances_by_solves(operator, mean)
         else:
             variance = self._variances_by_draws(operator, mean)
@@ -146,6 +150,24 @@ class Joint:
     def _has_gaussian_moments(self) -> bool:
         """Whether q has the Gaussian's two moments, as it does under expectation propagation."""
         return self.truncated is None or self.transport is not None
+
+    def _known_variances(self, operator: LinearOperator) -> Tensor | None:
+        """Return the variances of rows that are multiples of the data's, if those are exact.
+
+        A deterministic site is often the very predictor of the data, and then needs no solves.
+        """
+        if not self._has_gaussian_moments or self.variance_and_error[1].any():
+            return None
+        probes = fixed_noise(3, len(self.mean))
+        wanted = operator.matvec(probes)
+        covariance = self.covariance
+        for which, (rows, weight) in enumerate(zip(covariance.system.rows, covariance.weights)):
+            if rows.data and rows.operator.shape == operator.shape and weight.all():
+                images = rows.operator.matvec(probes)
+                ratios = (wanted * images).sum(0) / images.square().sum(0)
+                if ((wanted - ratios * images).norm(dim=0) <= _SAME * wanted.norm(dim=0)).all():
+                    return ratios.square() * covariance.data_variances(which)
+        return None
 
     def _variances_by_solves(self, operator: LinearOperator, row_means: Tensor) -> Tensor:
         """Return aᵀΣa for each row a of the operator."""

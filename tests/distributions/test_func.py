@@ -74,6 +74,7 @@ def test_a_ready_made_models_log_density(name):
         torch.testing.assert_close(own[1], expected)
 
 
+GRAPH = op.GraphDifferences([(0, 1), (1, 2)], size=4)
 # Each takes two positive parameters.
 DISTRIBUTIONS = {
     "BetaPrime": lambda a, b: vd.BetaPrime(a, b),
@@ -87,6 +88,8 @@ DISTRIBUTIONS = {
     "GeneralizedInverseGaussian": lambda a, b: vd.GeneralizedInverseGaussian(a, b, a),
     "Horseshoe": lambda a, b: vd.Horseshoe(-a, b),
     "Hyperbolic": lambda a, b: vd.Hyperbolic(a, b),
+    "ICAR": lambda a, b: vd.ICAR(GRAPH, a * b),
+    "MaternField": lambda a, b: vd.MaternField(GRID, 2 + a, b),
     "ImageField": lambda a, b: vd.ImageField(GRID, a, (1, 2), blend=b / 4),
     "InverseChi2": lambda a, b: vd.InverseChi2(a, b),
     "InverseGaussian": lambda a, b: vd.InverseGaussian(a, b),

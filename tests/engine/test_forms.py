@@ -126,11 +126,11 @@ def test_a_probability_for_each_datum(marginal):
 
 def test_a_shape_for_each_datum_is_refused():
     def model():
-        df = pyro.sample("df", dist.Gamma(torch.full((14,), 5.0), 1.0).to_event(1))
-        observe(dist.StudentT(df, h.normal("level"), 1.0), WHITE)
+        df = pyro.sample("df", dist.Gamma(torch.full((40,), 5.0), 1.0).to_event(1))
+        observe(dist.StudentT(df, h.normal("level"), 1.0), torch.linspace(-2, 2, 40))
 
     with pytest.raises(vb.NotConjugateError, match="'df'"):
-        vb.fit(model, progress=False)
+        h.fit(model)
 
 
 @pytest.mark.parametrize("whiten", [False, True])

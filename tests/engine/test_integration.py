@@ -248,7 +248,6 @@ def test_the_model_is_traced_a_few_times_and_not_once_for_each_node():
     [
         ({"integrate": ["tua"]}, ValueError, "integrate.*tua"),
         ({"integrate": "tau", "point_estimate": "tau"}, ValueError, "both name"),
-        ({"integrate": ["tau", "z", "mu", "b"]}, vb.NotConjugateError, r"'z' \(6\).*at most 8"),
     ],
 )
 def test_bad_options(options, error, words):
@@ -256,15 +255,23 @@ def test_bad_options(options, error, words):
         h.fit(m.intercepts, *m.DATA, **options)
 
 
-def test_more_than_eight_dimensions_are_refused_by_name():
+def test_more_than_36_dimensions_are_refused_by_name():
+    def model():
+        observe(dist.Normal(h.normal("u", 20) + h.normal("v", 20), 1.0), torch.ones(20))
+
+    with pytest.raises(vb.NotConjugateError, match=r"'u' \(20\), 'v' \(20\).*36"):
+        h.fit(model, integrate=["u", "v"])
+
+
+def test_more_than_eight_dimensions_without_other_unknowns_are_left_to_chains():
     def model():
         lengths = pyro.sample("lengths", dist.LogNormal(torch.zeros(9), 1.0).to_event(1))
         x = torch.tensor(np.random.RandomState(0).randn(12, 9)) / lengths
         K = (-(x[:, None] - x).square().sum(2)).exp() + 0.1 * torch.eye(12)
         observe(dist.MultivariateNormal(torch.zeros(12), K), WAVE)
 
-    with pytest.raises(vb.NotConjugateError, match=r"'lengths' \(9\).*at most 8.*NUTS"):
-        vb.fit(model)
+    with pytest.raises(vb.NotConjugateError, match=r"'lengths' \(9\).*at most 8.*vb.fit"):
+        h.fit(model)
 
 
 def test_the_fits_that_cannot_integrate_say_so():

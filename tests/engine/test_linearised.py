@@ -163,7 +163,7 @@ def test_a_second_optimum_is_warned_of():
 )
 def test_a_map_without_a_derivative_is_refused_by_name(forward, words):
     with pytest.raises(vb.NotConjugateError, match=f"'y'.*{words}"):
-        vb.fit(observed(forward, *h.regression(16, 10)), progress=False)
+        h.fit(observed(forward, *h.regression(16, 10)))
 
 
 def test_linearisation_can_be_refused():

@@ -73,7 +73,7 @@ def test_a_solver_that_fails_at_wild_points_has_those_rejected():
     failures = []
 
     def fragile(x):
-        if np.abs(DESIGN @ x).max() > 2.0:
+        if np.abs(DESIGN @ x).max() > 1.15 * float(DATA.abs().max().asinh()):
             failures.append(x)
             raise RuntimeError("The solver diverged.")
         return solve(x)

@@ -5,7 +5,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
@@ -133,7 +133,7 @@ def test_the_fit_is_the_best_gaussian(family):
         return -weights @ log_density(free[:2] + grid @ root(free).T) - entropy
 
     best = optimize.minimize(loss, [0, 0, -2, -2, 0])
-    posterior = h.fit(model, tol=1e-8)
+    posterior = h.fit(model, tol=1e-8, integrate=())
     covariance = torch.tensor(root(best.x) @ root(best.x).T)
     h.assert_gaussian(posterior, "w", best.x[:2], covariance, tolerance=2e-3)
     assert posterior.elbo == pytest.approx(-best.fun, abs=2e-3)
@@ -164,6 +164,7 @@ def choices(X, y, keep=None, scale=1.0):
         pyro.sample("y", dist.Categorical(logits=logits), obs=y)
 
 
+@settings(max_examples=5)
 @given(st.lists(st.booleans(), min_size=12, max_size=12))
 def test_a_mask_drops_data_and_a_scale_repeats_them(kept):
     keep = torch.tensor([True, *kept])

@@ -135,6 +135,18 @@ def test_the_range_of_a_matern_field_is_learned_as_on_a_grid():
     assert float(posterior.std("range")) == pytest.approx(std, rel=0.05)
 
 
+def test_a_long_walk_has_the_exact_variances_of_its_positions():
+    y = torch.randn(7000)
+
+    def model():
+        level = pyro.deterministic("level", h.normal("steps", 7000, scale=0.1).cumsum(0))
+        pyro.sample("y", dist.Normal(2 * level, 1.0).to_event(1), obs=y)
+
+    # Far from its ends the precision has 2 a + b on its diagonal and −a beside it.
+    a, b = 100, 4
+    np.testing.assert_allclose(h.fit(model).std("level")[100:-100], (b**2 + 4 * a * b) ** -0.25)
+
+
 @pytest.mark.parametrize("solver", ["dense", "sparse"])
 def test_nested_running_sums_have_the_dense_posterior(solver, tmp_path):
     y = torch.randn(30).cumsum(0)

@@ -215,7 +215,7 @@ def test_a_blur_that_is_not_the_datas_own_is_refused():
         pyro.sample("y", dist.Normal(mean, 1.0).to_event(2), obs=torch.ones(6, 12))
 
     with pytest.raises(vb.NotConjugateError, match="blur 'psf' can be estimated only"):
-        quick(model)
+        h.fit(model)
 
 
 OPTIONS = {

@@ -73,7 +73,7 @@ def test_a_fault_in_a_rule_names_the_site_and_keeps_its_cause(monkeypatch):
 
     monkeypatch.setattr(_dispatch, "derive", broken)
     with pytest.raises(vb.NotConjugateError, match="after site 'x'.*a fault of the") as caught:
-        vb.fit(mapped(lambda x: x.cumsum(0), 30), torch.ones(30), progress=False)
+        h.fit(mapped(lambda x: x.cumsum(0), 30), torch.ones(30))
     assert isinstance(caught.value.__cause__, IndexError)
 
 

@@ -227,12 +227,13 @@ def test_refusals_name_the_site_and_the_cause(likelihood, words):
 
 def test_discrete_sites_factors_and_subsampling_are_refused():
     def model(kind):
-        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.sample("x", dist.Normal(0.0, 1.0))
         if kind == "discrete":
             pyro.sample("k", dist.Bernoulli(0.5))
         if kind == "factor":
-            pyro.factor("penalty", -x.abs())
-        pyro.plate("data", 10, 5)
+            pyro.factor("penalty", -h.normal("z", 50).sort().values[0].floor())
+        if kind == "subsample":
+            pyro.plate("data", 10, 5)
 
     for kind in ("discrete", "factor", "subsample"):
         with pytest.raises(vb.NotConjugateError, match=kind):

@@ -372,15 +372,18 @@ def node_budget(
         return budget
     flops = _node_flops(strategy, retraced) + thresholds.REPLAYED_CALL_FLOPS * replayed_calls
     cheap = thresholds.CHEAP_INTEGRATION_FLOPS / flops
-    budget = budget._replace(cheap=cheap, enough=thresholds.INTEGRATION_ERROR)
     sizes = {name: latent.shape.numel() for name, latent in graph.latents.items()}
+    held = sum(sizes[name] for name in graph.held)
+    if held < thresholds.GRADIENT_DIMENSIONS and cheap >= thresholds.FEW_NODES:
+        return budget
+    budget = budget._replace(cheap=cheap, enough=thresholds.INTEGRATION_ERROR)
     is_exact = has_only_scales and graph.is_gaussian
     if is_exact or sum(sizes.values()) > thresholds.CHECKED_SIZE[graph.options.effort]:
         return budget
     # The check corrects a rough rule sooner than more nodes would, if they are slow or too sparse.
     if cheap < thresholds.MIN_NODES:
         return budget._replace(last=0)
-    if sum(sizes[name] for name in graph.held) > thresholds.FEW_DIMENSIONS:
+    if held > thresholds.FEW_DIMENSIONS:
         last = thresholds.NODES_BEFORE_CHAINS
         return budget._replace(cheap=min(cheap, last / 2), last=last)
     return budget

@@ -193,10 +193,11 @@ class ModelReader:
         size = self.dimensions(held)
         if size <= thresholds.FEW_DIMENSIONS:
             return True
-        unbounded = self.dimensions([n for n in held - named if not self._is_usual_cause(n)])
+        # An unbounded vector is more likely the unknowns themselves than their hyperparameters.
+        unbounded = [self.dimensions([n]) for n in held - named if not self._is_usual_cause(n)]
+        are_scalars = max(unbounded, default=1) == 1
         has_unknowns = held == named or bool(self.graph(held).blocks)
-        is_few = unbounded <= thresholds.FEW_DIMENSIONS
-        return size <= thresholds.MAX_DIMENSIONS and has_unknowns and is_few
+        return size <= thresholds.MAX_DIMENSIONS and has_unknowns and are_scalars
 
     def _suspects(self, error: NotConjugateError) -> set[str]:
         """Return the sites that a refusal blames, if they are small enough to hold on trial."""
