@@ -228,9 +228,7 @@ REMEDIES = [
         lambda b: b * T + h.normal("c", scale=1e-3),
     ),
     likelihood("Or use vb.fit", *[lambda b, s: dist.Normal(b * T, s + 0.1)] * 2),
-    likelihood(
-        "Or use vb.fit", *[lambda b, s: dist.Poisson((b * T).exp() + 0.5)] * 2, COUNTS
-    ),
+    likelihood("Or use vb.fit", *[lambda b, s: dist.Poisson((b * T).exp() + 0.5)] * 2, COUNTS),
     likelihood(
         "logits=",
         lambda b, s: dist.Bernoulli(0.1 * b * T + 0.5),

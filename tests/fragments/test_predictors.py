@@ -99,7 +99,9 @@ def importance_moments(log_density, size, draws=6000):
     hessian = sum(c * log_density(mode + a * steps[:, None] + b * steps) for a, b, c in signs)
     proposal = stats.multivariate_t(mode, np.linalg.inv(-hessian / 4e-6), df=12, seed=0)
     points = proposal.rvs(draws)
-    weights = special.softmax(np.nan_to_num(log_density(points), nan=-np.inf) - proposal.logpdf(points))
+    weights = special.softmax(
+        np.nan_to_num(log_density(points), nan=-np.inf) - proposal.logpdf(points)
+    )
     assert 1 / (weights @ weights) > draws / 10
     mean = weights @ points
     return mean, np.sqrt(weights @ (points - mean) ** 2)
@@ -184,7 +186,9 @@ def test_unknown_cut_points_stay_in_order_and_need_no_chains():
 
     posterior = vb.fit(model, progress=False)
     assert posterior.check == "confirmed"
-    assert ((posterior.mean("gaps") - torch.tensor(CUTS).diff()).abs() < 3 * posterior.std("gaps")).all()
+    assert (
+        (posterior.mean("gaps") - torch.tensor(CUTS).diff()).abs() < 3 * posterior.std("gaps")
+    ).all()
 
 
 def smoothed(y, penalise):

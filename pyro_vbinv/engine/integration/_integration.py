@@ -159,12 +159,12 @@ class Integration:
 
     def _run(self, max_sweeps: int, accelerate: bool, tick: Callable[[], Any]) -> None:
         fitter = NodeFitter(self._model, self._init, self.strategy.tol, max_sweeps, accelerate)
-        density = MarginalPosterior(self._space, fitter, tick)
         sites = self._model.first.traced.sites.values()
         calls = len(Tape([symbol for site in sites for symbol in site.symbols if symbol.held]))
         is_small = self._space.size <= thresholds.FEW_DIMENSIONS
         are_scales = self.has_only_scales if is_small else self._has_only_factors
         budget = planning.node_budget(self.strategy, not self._model.following, calls, are_scales)
+        density = MarginalPosterior(self._space, fitter, tick, budget.are_nodes_costly)
         has_one_start = self._pilot is not None or budget.most < thresholds.FEW_NODES
         frugal = budget.is_frugal(self._space.integrated) and has_one_start
         frugal |= budget.are_nodes_costly and (self._has_only_factors or math.isfinite(budget.last))

@@ -44,7 +44,13 @@ class MarginalPosterior:
         failures: The errors at those nodes, by index.
     """
 
-    def __init__(self, space: Space, fitter: NodeFitter, tick: Callable[[], Any]) -> None:
+    def __init__(
+        self,
+        space: Space,
+        fitter: NodeFitter,
+        tick: Callable[[], Any],
+        are_fits_costly: bool = False,
+    ) -> None:
         self.space = space
         self.fitter = fitter
         self.nodes: list[Node | None] = []
@@ -53,8 +59,8 @@ class MarginalPosterior:
         self._last_failure: Exception | None = None
         self._maximised = np.zeros(0)
         self._latest: tuple[bytes, Fit] | None = None  # The last point, with the fit there.
-        is_worth_it = space.size >= thresholds.GRADIENT_DIMENSIONS and not space.moving
-        self._has_gradient = is_worth_it and has_gradient(fitter.model)
+        is_worth_it = are_fits_costly or space.size >= thresholds.GRADIENT_DIMENSIONS
+        self._has_gradient = is_worth_it and not space.moving and has_gradient(fitter.model)
 
     def surface(self) -> CachedLogDensity:
         """Return `log_densities` with a cache, and with the gradient if that saves fits."""

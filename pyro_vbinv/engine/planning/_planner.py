@@ -370,7 +370,8 @@ def node_budget(
     budget = NodeBudget(error, affordable_nodes(strategy, retraced))
     if graph.options.effort in (None, "thorough") or not graph.blocks:
         return budget
-    flops = _node_flops(strategy, retraced) + thresholds.REPLAYED_CALL_FLOPS * replayed_calls
+    calls = replayed_calls + len(graph.fragments)
+    flops = _node_flops(strategy, retraced) + thresholds.REPLAYED_CALL_FLOPS * calls
     cheap = thresholds.CHEAP_INTEGRATION_FLOPS / flops
     sizes = {name: latent.shape.numel() for name, latent in graph.latents.items()}
     held = sum(sizes[name] for name in graph.held)
