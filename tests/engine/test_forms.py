@@ -127,7 +127,7 @@ def test_a_probability_for_each_datum(marginal):
 def test_a_shape_for_each_datum_is_refused():
     def model():
         df = pyro.sample("df", dist.Gamma(torch.full((40,), 5.0), 1.0).to_event(1))
-        observe(dist.StudentT(df, h.normal("level"), 1.0), torch.linspace(-2, 2, 40))
+        observe(dist.StudentT(df, h.normal("level"), 1.0), np.linspace(-2, 2, 40))
 
     with pytest.raises(vb.NotConjugateError, match="'df'"):
         h.fit(model)

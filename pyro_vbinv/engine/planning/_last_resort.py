@@ -51,7 +51,7 @@ def _has_no_density(node: dict[str, Any]) -> bool:
 
 
 def _is_fixed(call: ModelCall) -> bool:
-    """Say whether the density is the same on every run, as it is not if a plate subsamples."""
+    """Say whether the density is real and the same on every run. Subsampling changes it."""
     values = {name: node["value"] for name, node in latent_nodes(call.sketch()).items()}
     densities = []
     for seed in range(2):
@@ -60,9 +60,9 @@ def _is_fixed(call: ModelCall) -> bool:
             if any(site_is_subsample(n) and len(n["value"]) < n["fn"].size for n in nodes):
                 return False
             sites = [node for node in nodes if not site_is_subsample(node)]
-            parts = [site_log_density(node).detach().double().flatten().cpu() for node in sites]
+            parts = [site_log_density(node).detach().flatten().cpu() for node in sites]
             densities.append(torch.cat(parts).nan_to_num())
-    return densities[0].equal(densities[1])
+    return not densities[0].is_complex() and densities[0].equal(densities[1])
 
 
 @contextmanager

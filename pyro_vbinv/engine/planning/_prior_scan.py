@@ -89,8 +89,8 @@ def _scan_once(call: ModelCall, starts: Mapping[str, Tensor], at_random: bool) -
 
     def choose_value(message: dict[str, Any]) -> Tensor:
         name, prior = message["name"], message["fn"]
-        is_real = not prior.support.is_discrete and not site_like(prior).is_complex()
-        if not (is_real and 0 < prior.shape().numel() <= _MAX_ELEMENTS):
+        is_small = 0 < prior.shape().numel() <= _MAX_ELEMENTS
+        if prior.support.is_discrete or not is_small or central_value(prior).is_complex():
             return starts[name] if name in starts else central_value(prior)
         bijector = Bijector(latent_support(prior), prior.shape())
         like = site_like(prior)
