@@ -209,7 +209,8 @@ class _Check:
         self._remedy = _REMEDIES[effort]
         self._has_exact_nodes = standing is Standing.EXACT_NODES
         self._is_rough = standing is Standing.ROUGH
-        self._is_doubted = standing is Standing.DOUBTED or self._is_rough
+        self._doubts_itself = standing is Standing.DOUBTED
+        self._is_doubted = self._doubts_itself or self._is_rough
         self._least_draws = 0
         self._tick = tick
         self._generator = torch.Generator().manual_seed(0)
@@ -240,7 +241,13 @@ class _Check:
         found = survey(target, _SURVEY_SHARE * self._budget, self._generator)
         only_jumps = prefers_jumps(target, found, self._left(is_urgent=True))
         reading = self._run_chains(Ensemble(target, found, self._generator, self._tick, only_jumps))
-        diagnostics = found.missed_peaks
+        remark = f"This answer is from the draws of {reading.describe()}."
+        diagnostics = found.missed_peaks + self._doubts_of_chains(reading)
+        return Verdict("sampled", remark, self._empirical(reading), diagnostics, found.covers_peaks)
+
+    def _doubts_of_chains(self, reading: _Reading) -> tuple[Diagnostic, ...]:
+        """Return the reasons to distrust chains whose draws are the answer."""
+        diagnostics: tuple[Diagnostic, ...] = ()
         is_vague = reading.gaps.errors.amax(0) > thresholds.USABLE_ERROR
         if poor := reading.gaps.named(is_vague | ~(reading.mixing.r_hat <= thresholds.MIXED_R_HAT)):
             message = (
@@ -250,8 +257,7 @@ class _Check:
             diagnostics += (diagnostic("poor_chain", poor, message),)
         if reading.may_miss_mass:
             diagnostics += (divergences(reading.run),)
-        remark = f"This answer is from the draws of {reading.describe()}."
-        return Verdict("sampled", remark, self._empirical(reading), diagnostics, found.covers_peaks)
+        return diagnostics
 
     def _judge(self, found: Survey) -> Verdict:
         weighted = self._weigh(found)
@@ -398,7 +404,9 @@ class _Check:
         gaps = reading.gaps
         chains = reading.describe()
         is_vague = gaps.error > thresholds.USABLE_ERROR and not gaps.are_small
-        if reading.may_miss_mass or not reading.have_mixed or is_vague:
+        # Chains that have mixed are better than a fit which doubts itself and is surely off.
+        is_refuted = self._doubts_itself and bool(gaps.differing())
+        if not reading.have_mixed or ((reading.may_miss_mass or is_vague) and not is_refuted):
             cause = f"The {chains} have not mixed well enough to settle it"
             if weighted is not None and weighted.differing():
                 return self._inconclusive(cause, weighted, [])
@@ -413,7 +421,9 @@ class _Check:
             f"This answer is from the draws of {chains}. The closed-form fit, which is described "
             f"above, was off by {gaps.describe()}."
         )
-        return Verdict("corrected", remark, self._empirical(reading))
+        return Verdict(
+            "corrected", remark, self._empirical(reading), self._doubts_of_chains(reading)
+        )
 
     def _inconclusive(self, cause: str, gaps: Gaps, stuck: list[str]) -> Verdict:
         """Return the verdict of a failed check, with a warning if there is reason to doubt.

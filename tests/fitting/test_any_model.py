@@ -98,13 +98,13 @@ def test_many_scales_are_integrated_as_each_is_on_its_own_grid(count):
     y = torch.linspace(0.7, 3, count)[:, None] * torch.randn(count, 8)
 
     def model():
-        scales = pyro.sample("scales", dist.LogNormal(torch.zeros(count), 0.5).to_event(1))
+        scales = pyro.sample("scales", dist.LogNormal(torch.zeros(count), 0.8).to_event(1))
         effects = scales[:, None] * h.normal("z", count, 8, scale=1.0)
         pyro.sample("y", dist.Normal(effects, 0.5).to_event(2), obs=y)
 
-    grid = np.exp(np.linspace(-3, 3, 400))
+    grid = np.exp(np.linspace(-5, 4, 600))
     logs = stats.norm.logpdf(y[..., None], 0, np.hypot(grid, 0.5)).sum(1)
-    weights = special.softmax(logs + stats.norm.logpdf(np.log(grid), 0, 0.5), 1)
+    weights = special.softmax(logs + stats.norm.logpdf(np.log(grid), 0, 0.8), 1)
     mean = weights @ grid
     std = np.sqrt(weights @ grid**2 - mean**2)
     posterior = h.fit(model)
