@@ -176,6 +176,7 @@ def test_one_star_on_a_flat_sky_in_several_bands_and_exposures():
     posterior = quick(model, y)
     np.testing.assert_allclose(posterior.mean("flux")[0], flux * psf.sum(), rtol=0.02)
     np.testing.assert_allclose(posterior.mean("position")[0], [14.3, 15.6], atol=0.02)
+    assert not posterior.integrated
 
 
 def best_error(posterior, truth):

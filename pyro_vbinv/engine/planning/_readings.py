@@ -123,8 +123,8 @@ def _read_with_integration(call: ModelCall, options: Options) -> _Read:
         # quicker, even with its check.
         reason = NotConjugateError(f"Integrating {sorted(found.held)} would take minutes.")
         with suppress(*_NOT_LINEAR):
-            other = next(_later_readings(call, options, attempt, True, reason, None))
-            return found if is_slow(other) else other
+            others = _later_readings(call, options, attempt, True, reason, None)
+            return next(other for other in others if not is_slow(other))
     return found
 
 
