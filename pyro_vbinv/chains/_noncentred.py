@@ -75,7 +75,8 @@ def _recentring(joint: JointDensity, name: str, scales: Scales) -> Recentring | 
 
 
 def _prior(joint: JointDensity, name: str) -> Any:
-    return unwrap({"fn": joint.priors[name], "mask": None, "scale": None, "value": None})[0]
+    site = {"name": name, "fn": joint.priors[name], "mask": None, "scale": None, "value": None}
+    return unwrap(site)[0]
 
 
 def _noncentred_sites(call: ModelCall, joint: JointDensity) -> dict[str, Scales]:

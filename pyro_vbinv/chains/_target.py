@@ -307,7 +307,7 @@ class Target:
             of_data = precisions[joint.parts[name]].nan_to_num(0.0, 0.0, 0.0).abs()
             of_data = of_data.reshape(like.shape).to(like.device)
             prior, _ = unwrap(
-                {"fn": joint.priors[name], "mask": None, "scale": None, "value": None}
+                {"name": name, "fn": joint.priors[name], "mask": None, "scale": None, "value": None}
             )
             centre = joint.centre[joint.parts[name]].reshape(like.shape).to(like.device)
             if name in joint.heavy:

@@ -158,3 +158,12 @@ def test_no_call_is_advised_for_a_model_that_chains_cannot_take():
         with pytest.raises(vb.NotConjugateError, match="'state'") as caught:
             call(discrete)
         assert "vb.fit" not in str(caught.value)
+
+
+def test_a_prior_that_is_masked_and_restated_as_a_factor_is_checked():
+    def model():
+        rate = pyro.sample("rate", dist.HalfNormal(torch.ones(2)).to_event(1).mask(False))
+        pyro.factor("prior", dist.Normal(1.0, 0.3).log_prob(rate).sum())
+        pyro.sample("y", dist.Normal(rate.square(), 0.2).to_event(1), obs=torch.ones(2))
+
+    assert vb.fit(model, progress=False).check == "confirmed"

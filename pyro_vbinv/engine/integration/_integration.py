@@ -161,9 +161,9 @@ class Integration:
         fitter = NodeFitter(self._model, self._init, self.strategy.tol, max_sweeps, accelerate)
         sites = self._model.first.traced.sites.values()
         calls = len(Tape([symbol for site in sites for symbol in site.symbols if symbol.held]))
-        is_small = self._space.size <= thresholds.FEW_DIMENSIONS
-        are_scales = self.has_only_scales if is_small else self._has_only_factors
-        budget = planning.node_budget(self.strategy, not self._model.following, calls, are_scales)
+        budget = planning.node_budget(
+            self.strategy, not self._model.following, calls, self.has_only_scales
+        )
         density = MarginalPosterior(self._space, fitter, tick, budget.are_nodes_costly)
         has_one_start = self._pilot is not None or budget.most < thresholds.FEW_NODES
         frugal = budget.is_frugal(self._space.integrated) and has_one_start

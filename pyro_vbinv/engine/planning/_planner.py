@@ -370,11 +370,13 @@ def node_budget(
     budget = NodeBudget(error, affordable_nodes(strategy, retraced))
     if graph.options.effort in (None, "thorough") or not graph.blocks:
         return budget
-    calls = replayed_calls + len(graph.fragments)
-    flops = _node_flops(strategy, retraced) + thresholds.REPLAYED_CALL_FLOPS * calls
-    cheap = thresholds.CHEAP_INTEGRATION_FLOPS / flops
     sizes = {name: latent.shape.numel() for name, latent in graph.latents.items()}
     held = sum(sizes[name] for name in graph.held)
+    calls = replayed_calls
+    if held <= thresholds.FEW_DIMENSIONS:  # In more, a smaller first rule adapts too badly to pay.
+        calls += len(graph.fragments)
+    flops = _node_flops(strategy, retraced) + thresholds.REPLAYED_CALL_FLOPS * calls
+    cheap = thresholds.CHEAP_INTEGRATION_FLOPS / flops
     if held < thresholds.GRADIENT_DIMENSIONS and cheap >= thresholds.FEW_NODES:
         return budget
     budget = budget._replace(cheap=cheap, enough=thresholds.INTEGRATION_ERROR)
