@@ -102,6 +102,11 @@ class JointDensity:
             if name.endswith(_IMPUTED)
         }
 
+    def bare_prior(self, name: str) -> Any:
+        """Return a site's prior without the wrappers for its shape and its mask."""
+        site = {"name": name, "fn": self.priors[name], "mask": None, "scale": None, "value": None}
+        return unwrap(site)[0]
+
     def _shaped(self, name: str, flat: Tensor) -> Tensor:
         like = self.q.like[name]
         return flat.reshape(like.shape).to(like.device)

@@ -9,13 +9,12 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..operators import FLOAT, is_diagonal
-from ..tracing import Affine, ModelCall, Reading, Symbolic, Tape, batched, trace_model, unwrap
+from ..tracing import Affine, ModelCall, Reading, Symbolic, Tape, batched, trace_model
 from ._joint_density import JointDensity
 from ._maps import JointRecentring, Recentring
 
@@ -44,7 +43,7 @@ def _recentring(joint: JointDensity, name: str, scales: Scales) -> Recentring | 
     values = {n: own[0] for n, own in joint.fixed_values(joint.centre[None]).items()}
     at_centre = scales(values)
     prior_precision = (
-        _prior(joint, name).scale.double().cpu().expand(joint.q.like[name].shape) ** -2
+        joint.bare_prior(name).scale.double().cpu().expand(joint.q.like[name].shape) ** -2
     )
     prior_precision = prior_precision.flatten()
 
@@ -72,11 +71,6 @@ def _recentring(joint: JointDensity, name: str, scales: Scales) -> Recentring | 
     upper, shift = unplaced.conditional(values)
     mean = torch.linalg.solve_triangular(upper, shift, upper=True)[:, 0]
     return unplaced._replace(mean=mean, inverse_root=upper)
-
-
-def _prior(joint: JointDensity, name: str) -> Any:
-    site = {"name": name, "fn": joint.priors[name], "mask": None, "scale": None, "value": None}
-    return unwrap(site)[0]
 
 
 def _noncentred_sites(call: ModelCall, joint: JointDensity) -> dict[str, Scales]:
@@ -123,7 +117,7 @@ def _are_uneven(ratios: Tensor) -> bool:
 
 
 def _is_centred_normal(joint: JointDensity, name: str) -> bool:
-    prior = _prior(joint, name)
+    prior = joint.bare_prior(name)
     is_normal = isinstance(prior, torch.distributions.Normal)
     return is_normal and joint.q.like[name].numel() > 1 and not prior.loc.any()
 

@@ -20,7 +20,7 @@ from .. import _thresholds as thresholds
 from ..operators import FLOAT, LinearOperator, Matrix, fixed_noise
 from ..posterior import Approximation, Copula, Fitted, Joint, Mixture, typical_fit
 from ..solvers import conjugate_gradients, one_thread
-from ..tracing import ModelCall, batched, unwrap
+from ..tracing import ModelCall, batched
 from ._batched import BatchedDensity, Cost
 from ._joint_density import JointDensity, Values, central_quantiles
 from ._maps import JointPooling, Pooling, PoolingMap, Shrinkage
@@ -306,9 +306,7 @@ class Target:
             like = joint.q.like[name]
             of_data = precisions[joint.parts[name]].nan_to_num(0.0, 0.0, 0.0).abs()
             of_data = of_data.reshape(like.shape).to(like.device)
-            prior, _ = unwrap(
-                {"name": name, "fn": joint.priors[name], "mask": None, "scale": None, "value": None}
-            )
+            prior = joint.bare_prior(name)
             centre = joint.centre[joint.parts[name]].reshape(like.shape).to(like.device)
             if name in joint.heavy:
                 typical = typical_fit(joint.q)
