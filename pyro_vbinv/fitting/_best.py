@@ -34,7 +34,7 @@ from ..engine import (
 )
 from ..operators import check_count
 from ..posterior import Posterior, contents, posterior_of, revised
-from ..solvers import reporting_memory
+from ..solvers import reporting_memory, without_full_collections
 from ..tracing import ModelCall, NotConjugateError
 from ._last_resort import by_chains, start_for_chains
 
@@ -110,6 +110,7 @@ def fit(
     return posterior
 
 
+@without_full_collections()
 def fit_without_warning(call: ModelCall, effort: str, progress: bool) -> Posterior:
     """Do the work of `fit`, and leave it to the caller to announce the diagnostics."""
     try:
@@ -186,6 +187,7 @@ def _doubts_of_the_model(posterior: Posterior, covers_peaks: bool) -> tuple[Diag
 
 
 @reporting_memory()
+@without_full_collections()
 def sample(
     model: Callable[..., Any],
     *args: Any,

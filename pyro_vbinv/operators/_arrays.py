@@ -122,7 +122,8 @@ def canonical_csr(matrix: Any) -> sp.csr_matrix:
     Many of SciPy's methods sort their matrix in place. One that is sorted already can therefore
     share its arrays with others, and an unsorted one cannot.
     """
-    matrix = sp.csr_matrix(matrix)
+    if type(matrix) is not sp.csr_matrix:
+        matrix = sp.csr_matrix(matrix)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()

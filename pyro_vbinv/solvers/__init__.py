@@ -18,6 +18,7 @@ from ._choice import (
     less_thinned,
     plan_for,
 )
+from ._collector import without_full_collections
 from ._contract import PIVOT_FLOOR, Cost, Covariance, Plan, Rows, SingularError, Solver, System
 from ._group import Group, WorldGroup
 from ._line_search import Backtracking

@@ -224,6 +224,7 @@ class Covariance(ABC):
 
     failed = False
     ill_conditioned = False
+    _stored_numbers: float | None = None  # It holds at most so many, if its solver knows that.
 
     def __init__(self, system: System, weights: Sequence[Tensor]) -> None:
         self.system = system

@@ -26,13 +26,13 @@ class FactorCache:
     """An LRU cache of the factorisations of covariances of one size.
 
     Args:
-        size: The number of unknowns, from which the memory of a factor is estimated.
+        size: The number of unknowns, from which the memory of a factor is estimated unless its
+            solver knows that.
         plan: Returns the plan with which a system is to be factorised again.
     """
 
     def __init__(self, size: int, plan: Callable[[System], Plan]) -> None:
-        numbers_each = 4 * size * min(size, _ASSUMED_BANDWIDTH) + _OVERHEAD
-        self._capacity = max(1, _CACHED_NUMBERS // numbers_each)
+        self._usual_numbers = 4 * size * min(size, _ASSUMED_BANDWIDTH)
         self._plan = plan
         self._factorised: dict[Covariance, Covariance] = {}  # The least recently used is first.
 
@@ -44,16 +44,20 @@ class FactorCache:
         self._keep(cached, factorised)
         return factorised
 
+    def _capacity(self, factorised: Covariance) -> int:
+        numbers_each = (factorised._stored_numbers or self._usual_numbers) + _OVERHEAD
+        return max(1, int(_CACHED_NUMBERS / numbers_each))
+
     def _keep(self, cached: Covariance, factorised: Covariance) -> None:
         self._factorised[cached] = factorised
-        if len(self._factorised) > self._capacity:
+        if len(self._factorised) > self._capacity(factorised):
             del self._factorised[next(iter(self._factorised))]
 
     def admit(self, covariance: Covariance) -> Covariance:
         """Return an equal covariance that itself holds only the rows, weights and variances."""
         spread = covariance.variance().clone(), covariance.variance_error()
         cached = CachedCovariance(covariance.system, covariance.weights, spread, self)
-        if self._capacity > 1:
+        if self._capacity(covariance) > 1:
             self._keep(cached, covariance)
         return cached
 

@@ -62,7 +62,8 @@ def dispatch(call: Call) -> Any:
     if isinstance(result, Tensor):
         return _wrap(call, result)
     if isinstance(result, tuple | list) and result and isinstance(result[0], Tensor):
-        return type(result)([_wrap(replace(call, output=i), part) for i, part in enumerate(result)])
+        calls = (replace(call, output=i, operators=[]) for i in range(len(result)))
+        return type(result)(list(map(_wrap, calls, result)))
     return result
 
 

@@ -141,11 +141,12 @@ def _linear(call: Call, shape: torch.Size, build: Build | None, additive: bool) 
         return Opaque(call.name)
     if len(symbols) == 1 and isinstance(form := symbols[0].form, Monomial):
         return _map_monomial(call, form, shape)
-    operators = {
-        id(s): (build and build(call, s, shape)) or _matrix_free(call, s, shape, additive)
-        for s in symbols
-    }
-    return map_affine(call, shape, operators, additive)
+    if not call.operators:
+        call.operators[:] = [
+            (build and build(call, s, shape)) or _matrix_free(call, s, shape, additive)
+            for s in symbols
+        ]
+    return map_affine(call, shape, dict(zip(map(id, symbols), call.operators)), additive)
 
 
 def silenced(constant: Tensor) -> Tensor:

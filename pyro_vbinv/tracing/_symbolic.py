@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
-from ..operators import FLOAT
+from ..operators import FLOAT, LinearOperator
 from ._forms import Form
 
 CLOCK = itertools.count()  # orders the making of symbols and the writes into their memory
@@ -88,27 +88,34 @@ def widen(value: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """One torch call. `output` picks a result where it returns several."""
+    """One torch call.
+
+    Attributes:
+        output: It picks a result where the call returns several.
+        operators: If the call is linear, its operator on each of the `symbols`, once those are
+            built. Calls that have the same constants can share the list.
+    """
 
     name: str
     function: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     output: int | None = None
+    operators: list[LinearOperator] = field(default_factory=list)
 
     @property
     def operands(self) -> tuple[Any, ...]:
         """The arguments, positional or not."""
         return (*self.args, *self.kwargs.values())
 
-    @property
+    @cached_property
     def uses(self) -> list[Symbolic]:
         """The symbols among the arguments, as often as each occurs."""
         found: list[Tensor] = []
         map_tensors(found.append, (self.args, self.kwargs))
         return [tensor for tensor in found if isinstance(tensor, Symbolic)]
 
-    @property
+    @cached_property
     def symbols(self) -> list[Symbolic]:
         return list({id(symbol): symbol for symbol in self.uses}.values())
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -98,7 +99,7 @@ class Tape:
         for origin, symbol in self._steps.items():
             if not symbol.known:
                 if symbol.varies:
-                    done[origin] = _derived(origin.with_symbols(current), symbol)
+                    done[origin] = _derived(_renewed(origin, current), symbol)
             elif isinstance(origin, Call):
                 done[origin] = origin.repeat(current)
             else:
@@ -164,6 +165,14 @@ def _affine_value(symbol: Symbolic, sites: Mapping[str, Tensor]) -> Tensor:
 
 def _needs(symbol: Symbolic, argument: Symbolic) -> bool:
     return not symbol.linear or argument.known or argument.varies
+
+
+def _renewed(call: Call, current: Callable[[Symbolic], Any]) -> Call:
+    """The call on its current arguments. It keeps its operators, unless held sites enter those."""
+    renewed = call.with_symbols(current)
+    if any(symbol.known for symbol in call.symbols):
+        return renewed
+    return replace(renewed, operators=call.operators)
 
 
 def _derived(call: Call, like: Symbolic) -> Symbolic:

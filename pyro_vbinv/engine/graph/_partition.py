@@ -108,8 +108,11 @@ def _refuse_own_coefficients(owners: Mapping[Linear, Fragment]) -> None:
 
 
 def _supports(latents: Mapping[str, Latent]) -> dict[str, Any]:
-    """Return the ends of each site's support. A flux is left out, as its prior enforces its own."""
-    return {n: (site.bounds.low, site.bounds.high) for n, site in latents.items() if not site.flux}
+    """Return the ends of each bounded site. A flux is left out, as its prior enforces its own."""
+    ends = {n: (site.bounds.low, site.bounds.high) for n, site in latents.items() if not site.flux}
+    return {
+        n: (low, high) for n, (low, high) in ends.items() if low is not None or high is not None
+    }
 
 
 def _point_constraint(latents: Mapping[str, Latent], options: Options) -> Constraint:
@@ -142,6 +145,8 @@ def _gaussian_constraint(
 
 def _box(latents: Mapping[str, Latent], limits: Mapping[str, Any]) -> Box | None:
     """Stack the sites' (low, high) limits into bounds on the vector; None if none is finite."""
+    if latents.keys().isdisjoint(limits):
+        return None
     parts = ranges(latents)
     size = sum(site.shape.numel() for site in latents.values())
     box = torch.tensor([[-math.inf], [math.inf]], dtype=FLOAT).repeat(1, size)

@@ -6,6 +6,7 @@ Q⁻¹ on the same pattern. Each map is the transpose of the other, so one matri
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -103,15 +104,32 @@ class Assembly:
         self.diagonal = torch.from_numpy(self.pattern.indptr[1:] - 1).long()
         # An entry below the diagonal also stands for its mirror image.
         self._multiplicity = 2.0 - (self.row == self.column).to(FLOAT)
-        # A pooled set's map is one vector, its entries for a total weight of one.
-        self._maps: list[Tensor | Matrix] = []
-        for rows, gram in zip(sets, grams):
-            if rows.pool is None:
-                self._maps.append(self._pairs(sparse_entries(rows), keys))
-            else:
-                values = np.zeros(len(keys))
-                values[np.searchsorted(keys, self._keys(gram))] = gram.data / rows.pool_total
-                self._maps.append(torch.from_numpy(values))
+        self._maps = [self._map(rows, gram, keys) for rows, gram in zip(sets, grams)]
+
+    def renewed(self, sets: Sequence[Rows]) -> Assembly | None:
+        """Return the assembly of other sets on this pattern, or None if they need more entries."""
+        if len(sets) != len(self.sets):
+            return None
+        keys = (self.row * self.size + self.column).numpy()
+        assembly = copy.copy(self)
+        assembly.sets = sets
+        assembly._maps = list(self._maps)
+        for i, (rows, earlier) in enumerate(zip(sets, self.sets)):
+            if rows is not earlier:
+                gram = lower_gram(rows)
+                needed = self._keys(gram)
+                if (keys[np.searchsorted(keys, needed)] != needed).any():
+                    return None
+                assembly._maps[i] = self._map(rows, gram, keys)
+        return assembly
+
+    def _map(self, rows: Rows, gram: sp.csr_matrix, keys: np.ndarray) -> Tensor | Matrix:
+        """Return a set's map. That of a pooled set is its entries for a total weight of one."""
+        if rows.pool is None:
+            return self._pairs(sparse_entries(rows), keys)
+        values = np.zeros(len(keys))
+        values[np.searchsorted(keys, self._keys(gram))] = gram.data / rows.pool_total
+        return torch.from_numpy(values)
 
     def _keys(self, matrix: sp.csr_matrix) -> np.ndarray:
         """Return each stored entry's flat index in the dense matrix, by which it is looked up."""

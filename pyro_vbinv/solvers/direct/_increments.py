@@ -120,13 +120,28 @@ class ChangedPlan(Plan):
     def __init__(self, system: System, change: Change, base: Plan) -> None:
         super().__init__(system)
         self.steps = change.steps
+        self._changed = change.system
         self.base = base
         self.stateless = base.stateless
 
     def renewed(self, system: System) -> Plan | None:
-        change = without_running_sums(system)
+        """Return a plan in the same variables if they still serve, and else in new ones."""
+        change = self._in_same_variables(system) or without_running_sums(system)
         base = None if change is None else self.base.renewed(change.system)
         return None if change is None or base is None else ChangedPlan(system, change, base)
+
+    def _in_same_variables(self, system: System) -> Change | None:
+        if len(system.rows) != len(self.system.rows):
+            return None
+        sets = list(self._changed.rows)
+        try:
+            for i, (rows, earlier) in enumerate(zip(system.rows, self.system.rows)):
+                if rows is not earlier:
+                    entries = _times(rows.operator, self.steps.entries)
+                    sets[i] = replace(rows, operator=Matrix(entries))
+        except _DenseSums:
+            return None
+        return Change(self.steps, replace(self._changed, rows=sets))
 
     def factor(self, weights: Sequence[Tensor]) -> Covariance:
         no_weight = torch.zeros(self.system.size, dtype=FLOAT)
@@ -140,6 +155,7 @@ class ChangedCovariance(Covariance):
         super().__init__(plan.system, weights)
         self._steps = plan.steps
         self._base = base
+        self._stored_numbers = base._stored_numbers
 
     def solve(self, b: Tensor) -> Tensor:
         return self._steps.matvec(self._base.solve(self._steps.rmatvec(b)))

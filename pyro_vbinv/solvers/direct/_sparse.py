@@ -192,11 +192,9 @@ class SparsePlan(Plan):
         self.batches = tree.batches()
 
     def renewed(self, system: System) -> Plan | None:
-        """Return a plan with the same tree, or None if Q's pattern has changed."""
-        assembly = Assembly(system.rows, system.size)
-        if not (
-            assembly.row.equal(self.assembly.row) and assembly.column.equal(self.assembly.column)
-        ):
+        """Return a plan with the same tree, or None if Q's pattern has grown."""
+        assembly = self.assembly.renewed(system.rows)
+        if assembly is None:
             return None
         plan = copy.copy(self)
         plan.system = system
@@ -229,6 +227,7 @@ class SparseCovariance(Covariance):
         super().__init__(plan.system, weights)
         self.assembly = plan.assembly
         self.factor = factor
+        self._stored_numbers = plan.cost.memory / 8
 
     @cached_property
     def selected(self) -> Tensor:

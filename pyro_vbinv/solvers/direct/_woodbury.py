@@ -36,7 +36,7 @@ _SMALL_ENTRIES = 2**18  # Dense rows with up to so many entries are formed witho
 _MAX_PINS = 64  # At most this many unknowns are pinned because Q₀ failed to factorise.
 _BASE_PIVOT_FLOOR = 1e-11  # A smaller pivot in Q₀ would make Woodbury's identity cancel badly.
 _VAGUE = 1e-6  # An unknown is pinned if its entry of Q₀ is below this share of the wide rows'.
-_SINGULAR_EIGENVALUE = 1e-13  # The equilibrated capacitance matrix is singular below this.
+_SINGULAR_EIGENVALUE = 1e-13  # An equilibrated Schur complement is singular below this.
 _RANK_CUTOFF = 1e-14  # An eigenvalue below this share of the largest counts as zero.
 
 
@@ -86,7 +86,7 @@ def split_rows(system: System, width: int, limit: float) -> tuple[System, dict[i
     for i, rows in enumerate(system.rows):
         if _longest_row(rows.operator) <= width:
             continue
-        is_small = math.prod(rows.operator.shape) <= _SMALL_ENTRIES and is_dense(rows.operator)
+        is_small = _is_small_and_dense(rows.operator)
         matrix: Any = (
             small_dense(rows.operator).numpy() if is_small else rows.operator.explicit_matrix()
         )
@@ -103,6 +103,10 @@ def split_rows(system: System, width: int, limit: float) -> tuple[System, dict[i
             narrow[i] = replace(rows, operator=Matrix(sp.diags(1.0 * (counts <= width)) @ matrix))
             wide[i] = Wide(torch.from_numpy(index), to_dense(matrix[index]))
     return with_pins(system, narrow), wide
+
+
+def _is_small_and_dense(operator: LinearOperator) -> bool:
+    return math.prod(operator.shape) <= _SMALL_ENTRIES and is_dense(operator)
 
 
 def _longest_row(operator: LinearOperator) -> float:
@@ -131,6 +135,21 @@ class SplitPlan(Plan):
         self.base = base
         self.wide = wide
         self.pinned: list[int] = []
+
+    def renewed(self, system: System) -> Plan | None:
+        """Return a plan with the same base, if only sets that are wide throughout have changed."""
+        if len(system.rows) != len(self.system.rows):
+            return None
+        wide = dict(self.wide)
+        for i, (rows, earlier) in enumerate(zip(system.rows, self.system.rows)):
+            if rows is earlier:
+                continue
+            count = rows.operator.shape[0]
+            is_all_wide = i in wide and wide[i].left is None and len(wide[i].index) == count
+            if not (is_all_wide and _is_small_and_dense(rows.operator)):
+                return None
+            wide[i] = Wide(wide[i].index, small_dense(rows.operator))
+        return SplitPlan(system, self.base, wide)
 
     def factor(self, weights: Sequence[Tensor]) -> Covariance:
         # The wide rows of all sets are stacked into U, which is `update`, with weights `weight`.
@@ -176,6 +195,29 @@ class SplitPlan(Plan):
                 self.pinned.append(error.index)
 
 
+def _signed_cholesky(capacitance: Tensor, positive: int, culprit: int) -> Tensor:
+    """Return the lower triangular L in C = L diag(1, …, 1, −1, …, −1) Lᵀ, with so many ones.
+
+    The rows of positive weight come first. Q is positive definite only if the Schur complement of
+    the others is negative definite, and otherwise the unknown `culprit` is blamed.
+    """
+    head, failed = torch.linalg.cholesky_ex(capacitance[:positive, :positive])
+    if failed:
+        raise SingularError(culprit)
+    if positive == len(capacitance):
+        return head
+    border = torch.linalg.solve_triangular(head, capacitance[:positive, positive:], upper=False)
+    corner = capacitance[positive:, positive:]
+    complement = border.T @ border - corner
+    balance = (2 + corner.diagonal()).rsqrt()
+    least = torch.linalg.eigvalsh(complement * balance * balance[:, None])[0]
+    if not least > _SINGULAR_EIGENVALUE:
+        raise SingularError(culprit)
+    lower = torch.block_diag(head, torch.linalg.cholesky(complement))
+    lower[positive:, :positive] = border.T
+    return lower
+
+
 class SplitCovariance(Covariance):
     """The covariance Σ = Σ₀ − Vᵀ C⁻¹ V, by Woodbury's identity.
 
@@ -212,24 +254,13 @@ class SplitCovariance(Covariance):
         self.gram = (self.images @ update.T).mul_(self.magnitude)
         capacitance = self.gram + torch.diag(self.sign)
         culprit = int(pinned[0]) if len(pinned) else 0
-        if (weight >= 0).all():
-            cholesky, failed = torch.linalg.cholesky_ex(capacitance)
-            if failed:
-                raise SingularError(culprit)
-            identity = torch.eye(len(weight), dtype=FLOAT)
-            self.whiten = torch.linalg.solve_triangular(cholesky, identity, upper=False)
-            self.inertia = self.sign
-            self.capacitance_log_det = 2 * cholesky.diagonal().log().sum()
-        else:
-            balance = (1 + self.gram.diagonal()).rsqrt()
-            values, vectors = torch.linalg.eigh(capacitance * balance * balance[:, None])
-            # Q is positive definite only if each negative weight gives C a negative eigenvalue.
-            has_wrong_inertia = (values < 0).sum() != (weight < 0).sum()
-            if has_wrong_inertia or values.abs().min() < _SINGULAR_EIGENVALUE:
-                raise SingularError(culprit)
-            self.whiten = vectors.T * balance * values.abs().rsqrt()[:, None]
-            self.inertia = values.sign()
-            self.capacitance_log_det = (values.abs() / balance**2).log().sum()
+        order = self.sign.argsort(descending=True, stable=True)
+        self.inertia = self.sign[order]
+        ordered = capacitance if (weight >= 0).all() else capacitance[order][:, order]
+        cholesky = _signed_cholesky(ordered, int((weight >= 0).sum()), culprit)
+        permutation = torch.eye(len(weight), dtype=FLOAT)[order]
+        self.whiten = torch.linalg.solve_triangular(cholesky, permutation, upper=False)
+        self.capacitance_log_det = 2 * cholesky.diagonal().log().sum()
 
     @cached_property
     def directions(self) -> Tensor:
