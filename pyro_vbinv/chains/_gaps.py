@@ -152,17 +152,18 @@ def without_boundless_tails(chains: Tensor) -> tuple[Tensor, Tensor]:
     Its variance then has no standard error, so mixing is judged by the ranks (Vehtari et al.,
     2021). The chains have the shape (chains, draws, elements).
     """
-    draws = chains.flatten(0, 1).clone()
-    squares = (draws - draws.mean(0)).square()
-    kurtosis = squares.square().mean(0) / squares.mean(0).square()
+    draws = chains.flatten(0, 1)
+    squares = (draws - draws.mean(0)).square_()
+    kurtosis = squares.mean(0) ** -2 * squares.square_().mean(0)
+    tamed = squares.copy_(draws)
     is_boundless = torch.zeros(len(kurtosis), dtype=torch.bool)
     for index in (kurtosis > thresholds.HEAVY_KURTOSIS).nonzero()[:, 0].tolist():
         own = draws[:, index]
         distances = (own - own.median()).abs().clamp(min=1e-300)
         if tail_index(distances.log().numpy()) > thresholds.BOUNDLESS_TAIL:
             is_boundless[index] = True
-            draws[:, index] = own.argsort().argsort()
-    return draws.reshape(chains.shape), is_boundless
+            tamed[:, index] = own.argsort().argsort()
+    return tamed.reshape(chains.shape), is_boundless
 
 
 def _gaps(mean: Tensor, std: Tensor, moments: Moments) -> tuple[Tensor, Tensor]:

@@ -18,6 +18,7 @@ from torch.nn.functional import logsigmoid
 
 from ..distributions import Bounds
 from ..tracing import ends_of
+from ._conditional_value import conditional_value
 
 _RESOLUTION = 1e-12  # A site's spread must be more than this share of its prior's location.
 _LINEAR_BEYOND = 150.0  # Beyond this, asinh(r sinh u) has a slope of one, and may overflow.
@@ -157,11 +158,9 @@ class JointRecentring(NamedTuple):
         pull = self.pull + self.pull_slopes @ (point - self.centre)
         white = self.inverse_root @ free.flatten() - self.gain @ pull
         scales = self.scales(values)
-        precision = self.data_precision * scales * scales[:, None] + self.prior_precision.diag()
-        lower, _ = torch.linalg.cholesky_ex(precision)
-        shift = torch.linalg.solve_triangular(lower, (scales * pull)[:, None], upper=False)
-        value = torch.linalg.solve_triangular(lower.T, shift + white[:, None], upper=True)
-        return value.reshape(free.shape), -lower.diagonal().log().sum()
+        precisions = self.data_precision, self.prior_precision
+        value, log_jacobian = conditional_value(scales, scales * pull, white, *precisions)
+        return value.reshape(free.shape), log_jacobian
 
 
 class JointPooling(NamedTuple):

@@ -24,7 +24,8 @@ _FIRST_TOTAL = 1200  # or after as many as give this number of draws in all,
 _FIRST_SHARE = 0.3  # as far as this share of the budget allows.
 _GROWTH = 1.4, 3.0  # Each further round multiplies their length by a factor in this range.
 _SLOW_MIXING = 12.0  # Chains are tuned again if an effective draw takes so many transitions,
-_MOST_RETUNINGS = 3  # at most so many times.
+_RETUNING_GROWTH = 2.0  # if they would otherwise have to grow by this factor,
+_MOST_RETUNINGS = 3  # and at most so many times.
 _HOPELESS_R_HAT = 1.6  # Chains that are left with this R-hat after a retuning are given up.
 _MOST_ENTRIES = 2**23  # Chains that hold more numbers than this are thinned.
 _MOST_DRAWS = 2**16  # So are chains with more draws than this in all.
@@ -124,7 +125,7 @@ class Rounds:
                 return reading
             is_slow = thinning * length * target.batch > _SLOW_MIXING * reading.least_ess
             needs_tuning = ensemble.is_tunable and (
-                reading.may_miss_mass or (is_slow and growth > 1)
+                reading.may_miss_mass or (is_slow and growth > _RETUNING_GROWTH)
             )
             if needs_tuning and retunings < _MOST_RETUNINGS and affordable > 6 * length:
                 retunings += 1

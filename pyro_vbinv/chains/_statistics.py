@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+import scipy.fft
 import torch
-from pyro.ops.stats import split_gelman_rubin
 from torch import Tensor
 
-_CHUNK_ENTRIES = 2**21  # The measures are computed for so many numbers at a time, to save memory.
+from ..operators import fast_length
+
+_CHUNK_ENTRIES = 2**18  # The measures are computed for so many numbers at a time, within the cache.
 _OUTLIER = 5.0  # Mixing is judged on draws that are clipped at so many mean absolute deviations.
 
 
@@ -22,12 +25,20 @@ def effective_sample_size(chains: Tensor) -> Tensor:
     return torch.cat([_effective_sample_size(chunk) for chunk in _chunks(chains)])
 
 
+def _autocovariance(deviations: Tensor) -> Tensor:
+    """Return the chains' mean autocovariance as (lags, elements), by SciPy's quicker FFT."""
+    num_chains, num_draws = deviations.shape[:2]
+    length = fast_length(2 * num_draws)
+    spectrum = scipy.fft.rfft(deviations.numpy(force=True), length, axis=1)
+    power = sum(np.einsum("cfe,cfe->fe", part, part) for part in (spectrum.real, spectrum.imag))
+    sums = scipy.fft.irfft(power, length, axis=0)[:num_draws]
+    return torch.from_numpy(sums).to(deviations.device) / (num_chains * num_draws)
+
+
 def _effective_sample_size(chains: Tensor) -> Tensor:
     num_chains, num_draws = chains.shape[:2]
     means = chains.mean(1, keepdim=True)
-    spectrum = torch.fft.rfft((chains - means).mT, 2 * num_draws)
-    power = (spectrum.real.square() + spectrum.imag.square()).mean(0)
-    covariance = torch.fft.irfft(power)[:, :num_draws].T / num_draws  # It is (lags, elements).
+    covariance = _autocovariance(chains - means)
     total_variance = covariance[0] + (means[:, 0].var(0) if num_chains > 1 else 0)
     correlation = 1 - (covariance[0] - covariance) / total_variance
     pairs = correlation[: num_draws // 2 * 2].unflatten(0, (-1, 2)).sum(1)
@@ -39,7 +50,16 @@ def _effective_sample_size(chains: Tensor) -> Tensor:
 
 def split_r_hat(chains: Tensor) -> Tensor:
     """Return each element's split R-hat, from a tensor (chains, draws, elements)."""
-    return torch.cat([split_gelman_rubin(chunk) for chunk in _chunks(chains)])
+    return torch.cat([_split_r_hat(chunk) for chunk in _chunks(chains)])
+
+
+def _split_r_hat(chains: Tensor) -> Tensor:
+    length = chains.shape[1] // 2
+    halves = torch.cat([chains[:, :length], chains[:, -length:]])
+    means = halves.mean(1, keepdim=True)
+    within = (halves - means).square_().mean((0, 1))
+    total = within + means[:, 0].var(0)
+    return (total / within * ((length - 1) / length)).sqrt()
 
 
 def _chunks(chains: Tensor) -> tuple[Tensor, ...]:
@@ -65,12 +85,16 @@ class Mixing(NamedTuple):
     @classmethod
     def of(cls, chains: Tensor) -> Mixing:
         """Measure a tensor (chains, draws, elements)."""
+        return cls(*map(torch.cat, zip(*map(cls._of_chunk, _chunks(chains)))))
+
+    @classmethod
+    def _of_chunk(cls, chains: Tensor) -> Mixing:
         deviations = chains - chains.mean((0, 1))
         scale = deviations.abs().mean((0, 1))
         clipped = (deviations / scale).clamp_(-_OUTLIER, _OUTLIER).float()
         both = torch.cat([clipped, clipped.abs()], 2)
-        ess = effective_sample_size(both).nan_to_num(0.0).double().reshape(2, -1)
-        r_hat = split_r_hat(both).nan_to_num(math.inf, math.inf).double().reshape(2, -1).amax(0)
+        ess = _effective_sample_size(both).nan_to_num(0.0).double().reshape(2, -1)
+        r_hat = _split_r_hat(both).nan_to_num(math.inf, math.inf).double().reshape(2, -1).amax(0)
         is_constant = (chains == chains[0, 0]).all(0).all(0)
         ess = ess.masked_fill(is_constant, chains[..., 0].numel())
         return cls(ess[0], ess[1], r_hat.masked_fill(is_constant, 1.0))

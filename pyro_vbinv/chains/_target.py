@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import scipy.sparse as sp
 import torch
@@ -19,7 +19,7 @@ from torch import Tensor
 from .. import _thresholds as thresholds
 from ..operators import FLOAT, LinearOperator, Matrix, fixed_noise
 from ..posterior import Approximation, Copula, Fitted, Joint, Mixture, typical_fit
-from ..solvers import conjugate_gradients, one_thread
+from ..solvers import conjugate_gradients, keeping_freed_blocks, one_thread
 from ..tracing import ModelCall, batched
 from ._batched import BatchedDensity, Cost
 from ._joint_density import JointDensity, Values, central_quantiles
@@ -359,9 +359,12 @@ class Target:
         """Return the cost of the gradients at so many points."""
         return math.ceil(count / self.batch) * self.cost.of(self.batch)
 
-    def resources(self) -> AbstractContextManager[Any]:
-        """Return a context that keeps to one thread, unless a batch is large enough to share."""
-        return one_thread(self.batch * self.cost.per_point < thresholds.ONE_THREAD_BATCH_FLOPS)
+    @contextmanager
+    def resources(self) -> Iterator[None]:
+        """Reuse freed memory, and keep to one thread unless a batch is large enough to share."""
+        is_small = self.batch * self.cost.per_point < thresholds.ONE_THREAD_BATCH_FLOPS
+        with one_thread(is_small), keeping_freed_blocks():
+            yield
 
     def _coloured(self, white: Tensor) -> Tensor:
         self._whitened_points += len(white)

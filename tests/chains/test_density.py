@@ -7,9 +7,12 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from pyro.ops.stats import split_gelman_rubin
 
 import pyro_vbinv as vb
+from pyro_vbinv.chains import split_r_hat
 from pyro_vbinv.chains._batched import BatchedDensity
+from pyro_vbinv.chains._conditional_value import conditional_value
 from pyro_vbinv.chains._maps import Shrinkage, SoftBounds
 from pyro_vbinv.chains._proposals import ConditionalNormal, StudentMixture
 from pyro_vbinv.chains._target import Target, _sparsified
@@ -265,3 +268,23 @@ def test_a_recentred_site_follows_an_intercept_that_it_can_stand_in_for():
         return exact - sum(target.joint._run(point)[1])
 
     torch.testing.assert_close(log_volume(points[0]), log_volume(points[1]))
+
+
+@given(st.integers(1, 6), st.integers(0, 99))
+def test_the_conditional_value_and_its_own_gradient(size, seed):
+    root = noise(size, size, seed=seed)
+    data, prior = root @ root.T, noise(size, seed=seed + 1).exp()
+    scales, shift, white = inputs = noise(3, size, seed=seed + 2)
+    value, log_jacobian = conditional_value(*inputs, data, prior)
+    precision = (data * scales * scales[:, None] + prior.diag()).numpy()
+    deviation = value.numpy() - np.linalg.solve(precision, shift.numpy())
+    np.testing.assert_allclose(np.linalg.cholesky(precision).T @ deviation, white, atol=1e-9)
+    np.testing.assert_allclose(log_jacobian, -np.linalg.slogdet(precision)[1] / 2)
+    batch = torch.stack([inputs, inputs.flip(0)]).requires_grad_()
+    assert torch.autograd.gradcheck(torch.vmap(lambda x: conditional_value(*x, data, prior)), batch)
+
+
+@given(st.integers(1, 4), st.integers(4, 41), st.integers(0, 99))
+def test_split_r_hat_is_pyros(chains, draws, seed):
+    walks = noise(chains, draws, 3, seed=seed).cumsum(1)
+    np.testing.assert_allclose(split_r_hat(walks), split_gelman_rubin(walks))
