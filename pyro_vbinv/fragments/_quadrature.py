@@ -25,6 +25,7 @@ from ._density import arguments, log_density
 from ._propagation import Propagating
 
 _NODES = 32
+_FEW_NUMBERS = 2**14  # With so few, the calls cost more than their arithmetic, and so are batched.
 _NODES_PER_SIDE = 28  # A rule that is split at zero has so many Gauss-Legendre nodes on each side.
 _SPAN = 8  # It covers so many standard deviations on each side of the mean.
 _START_VARIANCE = 0.25  # A predictor that is not a residual starts with this variance.
@@ -86,6 +87,7 @@ class Quadrature(Propagating):
         self._start: Tensor | None = None  # Rows that are not residuals start from these values.
         self._scale: Monomial | None = None  # This scale starts from the size of the residuals.
         self._splits_at_zero = False  # A density with a kink there is integrated on each side.
+        self._broadcasts = False  # Whether the parameters may have a first axis for their nodes.
 
     def bytes_per_row(self) -> float:
         """Allow for autograd's arrays of nodes by rows, held for each value of a latent shape."""
@@ -99,9 +101,17 @@ class Quadrature(Propagating):
             count = _NODES if std.any() else 1
             nodes, weights = (part[:, None] for part in hermite(count))
         z = mean + std * nodes
-        return q.average(
-            lambda *p: (weights * self.density(z, *p)).sum(0), self.parameters, z.numel()
-        )
+
+        def over_rows(*parameters: Tensor) -> Tensor:
+            return (weights * self.density(z, *parameters)).sum(-2)
+
+        if not (self._broadcasts and z.numel() <= _FEW_NUMBERS):
+            return q.average(over_rows, self.parameters, z.numel())
+        shares, by_node = zip(*q.nodes(self.parameters, z.numel()))
+        if len(shares) == 1:
+            return over_rows(*by_node[0])
+        stacked = [torch.stack(own).reshape(len(shares), 1, -1) for own in zip(*by_node)]
+        return z.new_tensor(shares) @ over_rows(*stacked)
 
     def bound(self, q: Beliefs) -> Tensor:
         mean, variance = q.rows(self.rows[0])
@@ -273,5 +283,6 @@ def _linked(site: Site, name: str, given: dict[str, Any], log_concave: bool) -> 
 
     fragment = Quadrature(site, rows, density, parameters, log_concave)
     fragment.rows_are_residuals = False
+    fragment._broadcasts = True
     starts = {name: latent.value for name, latent in site.latents.items()}
     return fragment.starting_at(fragment.best_predictors(starts))
