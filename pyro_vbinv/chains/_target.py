@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from .. import _thresholds as thresholds
+from ..engine import Bijector
 from ..operators import FLOAT, LinearOperator, Matrix, fixed_noise
 from ..posterior import Approximation, Copula, Fitted, Joint, Mixture, typical_fit
 from ..solvers import conjugate_gradients, keeping_freed_blocks, one_thread
@@ -36,6 +37,7 @@ _NODES = 128  # So many nodes of an integration stand for all of them.
 _RIDGE = 1e-10  # This share of the variances keeps the covariance of few nodes positive definite.
 _MOST_PARENTS = 16  # The rest of the model may follow so many coordinates of global sites.
 _INVERSE_TOLERANCE = 1e-10  # This is the tolerance of the solve that whitens given values.
+_DIFFERENCE_STEP = 1e-6  # The slopes of a map from coordinates are differences over this step.
 _EXAMPLES = 3  # The model is recorded at so many points,
 _EXAMPLE_SPREAD = 0.01  # which lie this many standard deviations from the centre.
 _COLOURS = 32  # The elements of the pooled sites are probed in so many groups.
@@ -159,8 +161,19 @@ class Whitening:
 
     def _spread(self, q: Fitted, name: str) -> Tensor:
         """Return the standard deviation of a site's coordinates, as its quantiles suggest it."""
-        low, _, high = self._density.bijectors[name].coordinates(central_quantiles(q, name))
-        spread = (high - low) / 2
+        bijector = self._density.bijectors[name]
+        quantiles = central_quantiles(q, name)
+        if isinstance(bijector, Bijector) and bijector.bounds is None:
+            # The elements' quantiles lie outside a support such as the simplex, so the map is
+            # linearised instead. Each coordinate may move as far as all elements together allow.
+            centre = self._density.centre[None, self._density.parts[name]]
+            steps = _DIFFERENCE_STEP * torch.eye(bijector.size, dtype=FLOAT)
+            slopes = (bijector.values(centre + steps) - bijector.values(centre)) / _DIFFERENCE_STEP
+            widths = (quantiles[2] - quantiles[0]) / 2
+            spread = 1 / (slopes / widths).nan_to_num(0.0, 0.0, 0.0).norm(dim=1)
+        else:
+            low, _, high = bijector.coordinates(quantiles)
+            spread = (high - low) / 2
         return torch.where(spread.isfinite() & (spread > 0), spread, 1.0)
 
     def _by_quantiles(self, q: Approximation, name: str) -> _Factor:

@@ -170,6 +170,16 @@ def test_chains_answer_a_refused_model_as_its_refusal_advises(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("prior", [dist.Dirichlet(torch.full((45,), 5.0)), dist.LKJCholesky(10, 2)])
+def test_the_last_resort_mixes_on_a_support_that_is_no_box(prior):
+    posterior = vb.fit(lambda: (h.normal("b"), pyro.sample("x", prior)), progress=False)
+    std, mean = torch.std_mean(prior.sample((20_000,)).double(), 0)
+    assert posterior.check == "sampled"
+    assert ((posterior.mean("x") - mean).abs() <= 0.15 * std + 1e-12).all()
+    np.testing.assert_allclose(posterior.std("x"), std, rtol=0.12, atol=1e-12)
+
+
+@pytest.mark.slow
 def test_a_model_too_large_for_the_last_resort_is_answered_at_the_advised_effort(monkeypatch):
     monkeypatch.setitem(thresholds.SAMPLED_SIZE, "normal", 39)
     monkeypatch.setitem(thresholds.PRECISE_ERROR, "thorough", thresholds.PRECISE_ERROR["normal"])
