@@ -44,7 +44,7 @@ _REMEDIES = {
     "normal": 'Use tighter priors, or effort="thorough".',
     "thorough": "Use tighter priors, or run longer chains with vb.sample.",
 }
-_TOO_LARGE = "the model is too large for this effort; vb.sample runs chains of any size"
+_TOO_LARGE = "the model is too large for this effort. For chains of any size, use vb.sample"
 
 
 class Standing(enum.Enum):
@@ -124,7 +124,9 @@ def check_fit(
         tick: It is called after each transition of the chains.
     """
     if q.inclusion:
-        return skipped("chains cannot cross between a spike and a slab; use Gibbs")
+        return skipped(
+            "chains cannot cross between a spike and a slab. Check the fit with vb.Gibbs"
+        )
     if not 0 < sum(q.like[name].numel() for name in q.sampled) <= thresholds.CHECKED_SIZE[effort]:
         return skipped(_TOO_LARGE)
     try:

@@ -320,7 +320,7 @@ def divergences(run: Run) -> Diagnostic:
     """Return the diagnostic of a run that `Ensemble.may_miss_mass`."""
     message = (
         f"{run.divergent_share:.1%} of the trajectories diverged, so the chains may miss a narrow "
-        "part of the posterior. Use tighter priors, or non-centre the effects."
+        "part of the posterior. Use tighter priors."
     )
     return diagnostic("divergences", (), message)
 

@@ -145,5 +145,5 @@ def _refusal(name: str) -> NotConjugateError:
     return NotConjugateError(
         f"The blur '{name}' can be estimated only if it is the PSF in one call of "
         "vb.operators.convolve, and each pixel of the result gives the mean of a datum at one "
-        "site. Write the model so, or use NUTS."
+        "site. Write the model in that form."
     )

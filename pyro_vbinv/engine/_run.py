@@ -21,6 +21,7 @@ from ..operators import check_count, ordinary_tensors
 from ..solvers import keeping_freed_blocks, reporting_memory
 from ..tracing import ModelCall, TracedModel, quoted
 from . import planning
+from ._advice import second_opinion
 from ._blind import with_kernels_fitted
 from ._parts import check_shared_sites, refuse_parts
 from .graph import FactorGraph, Options
@@ -246,7 +247,7 @@ def _fall_back_to_mean_field(fit: Fit) -> bool:
     message = (
         f"Expectation propagation did not settle for {quoted(sites)}, as happens where the "
         "posterior has several peaks. Mean field took its place, whose error bars may be several "
-        "times too narrow. Check them with Gibbs or NUTS."
+        f"times too narrow. {second_opinion(other.graph)}"
     )
     other.events += (diagnostic("ep_fell_back", sites, message),)
     fit.adopt(other)

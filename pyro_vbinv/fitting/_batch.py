@@ -236,7 +236,7 @@ def _check_likelihood(fragment: Fragment, approximate: bool, graph: FactorGraph)
     needs_raw_data = learns_parameter or (learns_scale and not fragment.traits.scale_mixture)
     can_freeze = len(fragment.rows) == 1 and not needs_raw_data
     if noise_varies_by_row or not (is_normal or can_freeze):
-        remedy = "Fix its hyperparameters or use Normal noise, or fit all data with CAVI."
+        remedy = "Fix its hyperparameters, or use Normal noise, or fit all data with CAVI."
     elif not is_normal and not approximate:
         remedy = "Use Normal noise, or pass approximate=True."
     else:

@@ -138,9 +138,9 @@ def _verdict(
         error = ", up to the error of its integration" if posterior.integrated else ""
         return Verdict("exact", f"This is the closed-form fit, which is exact{error}.")
     if effort == "quick":
-        return skipped('effort="quick" makes no check')
+        return skipped('effort="quick" makes no check. For one, drop that option')
     if effort == "normal" and is_picture(task):
-        return skipped('chains on a picture take minutes; effort="thorough" checks a small one')
+        return skipped('chains on a picture take minutes. For a small one, use effort="thorough"')
     standing = Standing.EXACT_NODES if has_exact_nodes(task) else Standing.USUAL
     doubts = doubts_unless_checked(task)
     if doubts or any(found.code in _DOUBTS_OF_Q for found in posterior.diagnostics):

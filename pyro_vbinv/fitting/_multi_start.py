@@ -164,5 +164,5 @@ def _several_optima(fits: Sequence[Fit]) -> Diagnostic:
         "several_optima",
         sites,
         f"The starts reached {len(fits)} different optima, and the best one's error bars do not "
-        "cover that spread. Print what MultiStart returned, or see its spread().",
+        "cover that spread. Print the result of this run, or call its spread().",
     )

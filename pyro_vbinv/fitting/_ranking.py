@@ -177,4 +177,4 @@ def _check_comparable(fits: Mapping[Hashable, Posterior], by_bound: bool) -> Non
         doubt = f"The bounds of {doubtful} are unconverged or Monte Carlo estimates"
     else:
         doubt = f"The fits {doubtful} are unconverged"
-    warn([diagnostic("uncertain_ranking", (), f"{doubt}; trust only large differences.")])
+    warn([diagnostic("uncertain_ranking", (), f"{doubt}. Trust only large differences.")])

@@ -39,7 +39,7 @@ def _of_summand(site: Site, summand: Summand, build: Build) -> list[Fragment]:
         return _penalty(site, summand, build)
     if not site.predictors:
         raise site.refusal(
-            "this pyro.factor is no sum of squares or magnitudes of linear values",
+            "it is no sum of squares or magnitudes of linear values",
             "State it as a sample site with one of Pyro's distributions.",
         )
     if form is not SummandForm.OTHER:

@@ -68,7 +68,7 @@ def _normal_mixture(site: Site) -> Fragment:
     residuals = by_component.value.double() - parts.loc.double()
     all_rows, shift = by_component.shifted_rows(residuals)
     if all_rows.curve is not None:
-        raise site.refusal("its components' means are not linear", "Use StudentT noise, or NUTS.")
+        raise site.refusal("its components' means are not linear", "Use StudentT noise.")
     for operator in all_rows.terms.values():
         images = operator.matvec(fixed_noise(1, operator.shape[1])).reshape(-1, count)
         if not torch.allclose(images, images[:, :1], rtol=1e-9, atol=0):

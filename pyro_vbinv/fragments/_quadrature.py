@@ -227,7 +227,8 @@ def likelihood(site: Site) -> Fragment:
         density = log_density(site, list(given), loc=torch.zeros((), dtype=torch.float64))
         rows = site.rows(site.residual())
         return _on_residuals(Quadrature(site, rows, density, parameters, log_concave), site)
-    if not site.observed or len(linear) != 1 or isinstance(site.value, Symbolic):
+    has_one_predictor = len(linear) == 1 and given[linear[0]].dim() <= len(d.batch_shape)
+    if not (site.observed and has_one_predictor) or isinstance(site.value, Symbolic):
         raise site.refusal(
             "Gaussian sites may enter it only as data's one linear predictor",
             "Let one parameter depend on them, and give the unknowns themselves a prior such as "

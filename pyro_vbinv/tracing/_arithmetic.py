@@ -148,7 +148,7 @@ def _multiply(a: Any, b: Any, shape: torch.Size) -> Form | None:
             )
         return Opaque(
             "mul",
-            "A product of two unknowns is not linear; fix one of them.",
+            "A product of two unknowns is not linear. Fix one of them.",
         )
     return Opaque("mul")
 

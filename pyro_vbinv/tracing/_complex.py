@@ -14,7 +14,7 @@ from ._symbolic import Call, Symbolic, widen
 
 _REMEDY = (
     "Keep to linear operations on complex values: a magnitude, a phase or a product of two "
-    "unknowns is not. Fit this model with SVI or NUTS."
+    "unknowns is not."
 )
 
 

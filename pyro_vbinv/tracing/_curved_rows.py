@@ -34,7 +34,8 @@ def curved_rows(site: _Site, value: Symbolic, what: str) -> Linear:
     """Their terms and offset are those of the tangent at the values that were traced."""
     latents = {name: latent for name, latent in site.latents.items() if name in value.sites}
     if value.sites - latents.keys():
-        raise site.refusal(f"{what} depends on sites that are not fitted", "Pass their values.")
+        cause = f"{what} depends on sites that are not fitted"
+        raise site.refusal(cause, "Give those sites fixed values.")
     own = {name: latent for name, latent in latents.items() if not latent.held}
     if others := [name for name, latent in own.items() if not latent.is_unknown]:
         raise site.refusal(
@@ -50,15 +51,14 @@ def curved_rows(site: _Site, value: Symbolic, what: str) -> Linear:
         raise site.refusal(
             f"{what} depends on {quoted(own)} through `{name}`, which autograd cannot "
             "differentiate",
-            "Write a smooth form of it, such as a sigmoid for a threshold, or use a sampler that "
-            "needs no gradient.",
+            "Write a smooth form of it, such as a sigmoid for a threshold.",
         )
     start = torch.cat([latent.value.flatten().to(FLOAT) for latent in own.values()])
     if not (image := curve.at(start[None])[0]).isfinite().all():
         raise site.refusal(
             f"{what} is not finite at the centre of the priors of {quoted(own)}",
             "Keep rates, and the arguments of logs and roots, positive: give the unknowns a "
-            "positive prior, or take their exp. Or pass a valid start with init=.",
+            "positive prior, or take their exp. Or pass a valid start to AutoConjugate(init=).",
         )
     tangent = curve.jacobian(start)
     terms = {

@@ -15,9 +15,7 @@ class UnknownKernel(TypeError):
     """The model has a site for an unknown blur, which must be estimated before it can be read."""
 
     def __init__(self, site: str) -> None:
-        super().__init__(
-            f"Site '{site}' is an unknown blur. Fit the model with vb.fit or CAVI, or use NUTS."
-        )
+        super().__init__(f"Site '{site}' is an unknown blur. Fit the model with vb.fit or CAVI.")
         self.site = site
 
 
@@ -37,7 +35,7 @@ def unreadable(subject: str, error: Exception, sites: Collection[str]) -> NotCon
     cause = f"{type(error).__name__}: {error}".rstrip(": .")
     refusal = NotConjugateError(
         f"{subject} could not be read ({cause}). If Pyro itself can run this model, state that "
-        "part with other operations or another distribution, or use NUTS."
+        "part with other operations or another distribution."
     )
     return blaming(refusal, frozenset(sites))
 

@@ -15,7 +15,7 @@ from ._curved_rows import curved_rows, with_curve
 from ._forms import Affine, Formula, Link, Monomial, NotConjugateError, Opaque, Power
 from ._linear import as_affine
 from ._rows import Linear
-from ._symbolic import Symbolic, map_parameters, quoted, widen
+from ._symbolic import Symbolic, map_parameters, quoted, sites_in, widen
 from ._tape import Tape
 
 
@@ -93,6 +93,7 @@ class Site:
             remedy: A sentence that tells the user what to do.
         """
         kind = type(self.distribution).__name__
+        kind = "pyro.factor" if kind == "Unit" else kind
         return NotConjugateError(f"Site '{self.name}' ({kind}): {cause}. {remedy}")
 
     def misfit(self, value: Any, what: str, wanted: str, remedy: str) -> NotConjugateError:
@@ -198,6 +199,8 @@ class Site:
         rows, shift = self.shifted_rows(value, what)
         if shift is not None:
             remedy = "Give an unknown that enters there a prior on the real line, such as Normal."
+            if all(self.latents[name].bounds.low is None for name in sites_in([shift])):
+                remedy = "Integrate an unknown that enters there and also sets a scale or a shape."
             raise self.misfit(shift, what, "linear in Gaussian sites", remedy)
         return rows
 

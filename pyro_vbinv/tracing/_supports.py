@@ -71,7 +71,7 @@ def _limits(site: Site, end: Any, sign: int, model: TracedModel) -> tuple[str, T
     if not _is_plain(end, site):
         raise site.refusal(
             f"its support depends on {quoted(end.sites)}, other than by one positive factor",
-            "Use a likelihood whose support is fixed, such as Normal, or fit with SVI or NUTS.",
+            "Use a likelihood whose support is fixed, such as Normal.",
         )
     ((name, (elements, power)),) = form.powers.items()
     assert elements is not None

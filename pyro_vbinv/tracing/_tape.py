@@ -180,6 +180,6 @@ def _derived(call: Call, like: Symbolic) -> Symbolic:
     if type(form := derive(call, wide)) is not type(like.form) or form is None:
         raise NotConjugateError(
             f"`{call.name}` changes its kind with the value of {quoted(like.held)}. Keep what "
-            "multiplies a rate positive, or fit this model with SVI or NUTS."
+            "multiplies a rate positive."
         )
     return like.make(wide, form, like.sites - like.held, like.linear, None)

@@ -102,6 +102,6 @@ def _check_independent(model: TracedModel, left_out: Mapping[str, frozenset[str]
             raise NotConjugateError(
                 f"Site '{name}' ties {quoted(ours)} to {quoted(theirs)}, which poutine.block "
                 "leaves to another part of the AutoGuideList. Closed-form updates need independent "
-                "parts: give this guide the whole model, or all sites that share data."
+                "parts. Give this guide the whole model, or all sites that share data."
             )
     model.latents = {name: latent for name, latent in own.items() if name in read or latent.held}

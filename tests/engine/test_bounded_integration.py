@@ -88,5 +88,8 @@ def test_very_many_bounded_unknowns_take_a_thorough_effort(monkeypatch):
         pyro.sample("y", dist.Normal(x, noise).to_event(1), obs=torch.ones(3))
 
     monkeypatch.setattr("pyro_vbinv._thresholds.INTEGRATED_BOUNDED_UNKNOWNS", 2)
-    assert "as integrating them takes a higher effort=" in vb.fit(model, progress=False).summary()
+    assert (
+        'integrating them takes at least effort="thorough"'
+        in vb.fit(model, progress=False).summary()
+    )
     assert vb.fit(model, effort="thorough", progress=False).integrated == ["noise"]

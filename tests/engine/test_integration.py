@@ -419,7 +419,7 @@ def test_a_failure_at_every_node_is_explained(monkeypatch):
 
     monkeypatch.setattr("pyro_vbinv.engine.integration._node.NodeFitter.fit", fail)
     model, (mean, std) = gamma_regression(50.0)
-    with pytest.raises(ValueError, match="integration over 'k' failed: it overflows.*init="):
+    with pytest.raises(ValueError, match="integration over 'k' failed: it overflows. Keep"):
         h.fit(model, integrate="k")
     with (
         pytest.warns(vb.FitWarning, match="Mean field took its place.*nodes_failed"),

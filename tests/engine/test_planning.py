@@ -59,7 +59,7 @@ def break_down(*args):
 
 
 OBSTACLES = {
-    "takes a higher effort=": lambda: best(h.lasso, *cases.regression(), effort="quick"),
+    'takes at least effort="normal"': lambda: best(h.lasso, *cases.regression(), effort="quick"),
     "too costly to repeat": lambda: with_patch("_thresholds.INTEGRATION_FLOPS", 1e9, lasso),
     "at most 8 dimensions": lambda: best(many_scales),
     "the prior of 'x' gives the bound many optima": lambda: best(sparse_field),

@@ -12,14 +12,14 @@ from tests import helpers as h
 from tests.fitting import worker
 
 
-def launch(folder, scenario):
+def launch(folder, scenario, module=worker):
     """Two ranks on loopback, with the environment that torchrun would give them."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
     shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    command = [sys.executable, worker.__file__, str(folder), scenario]
+    command = [sys.executable, "-m", module.__name__, str(folder), scenario]
     ranks = [
         subprocess.Popen(
             command, env={**os.environ, **shared, "RANK": rank}, stderr=subprocess.PIPE, text=True

@@ -45,7 +45,7 @@ def wrong_boundary(result: Result) -> Iterator[Diagnostic]:
                     [fragment.site],
                     f"The blur's boundary does not suit site '{fragment.site}': data near the edge "
                     f"are {ratio:.2g} times as hard to explain as the rest, which spreads ripples "
-                    'over the picture. A crop holds light from outside: pass boundary="open", or '
+                    'over the picture. A crop holds light from outside. Pass boundary="open", or '
                     "use vb.models.Restoration(psf).",
                 )
 

@@ -15,6 +15,7 @@ from ...fragments import Fragment, Propagating
 from ...operators import ordinary_tensors
 from ...solvers import SOLVE_FAILED, deferring_failures
 from ...tracing import quoted
+from .._advice import second_opinion
 from ..integration import Integration
 from ..iteration import Fit, Reason, collapses
 from ._boundary import wrong_boundary
@@ -44,7 +45,7 @@ def _raised_weights(result: Result) -> Iterator[Diagnostic]:
             sites,
             f"Expectation propagation settled for {quoted(sites)} only with raised weights: the "
             "data have several sparse explanations. Where those differ the error bars may be off "
-            "severalfold, and joint draws are too narrow. Check with Gibbs.",
+            f"severalfold, and joint draws are too narrow. {second_opinion(result.fit.graph)}",
         )
 
 
@@ -68,15 +69,15 @@ def _poor_integration(result: Result) -> Iterator[Diagnostic]:
             sites,
             f"The integration over {quoted(sites)} did not converge in {quality.nodes} nodes: its "
             f"error is {quality.error:.2g} standard deviations{tail}. Give those sites more "
-            "informative priors, or check with NUTS.",
+            f"informative priors. {second_opinion(result.fit.graph)}",
         )
     if quality.is_cut_off:
         yield diagnostic(
             "nodes_failed",
             sites,
             f"The fit failed at nodes that cover {quality.failed_share:.0%} of the posterior of "
-            f"{quoted(sites)}, which is cut off there: {quality.failure} Keep their priors away "
-            "from such values.",
+            f"{quoted(sites)}, which is cut off there: {quality.failure.rstrip('.')}. Keep "
+            "their priors away from such values.",
         )
     if quality.has_unconverged_nodes:
         yield diagnostic(
@@ -108,8 +109,8 @@ def _not_converged(result: Result) -> Iterator[Diagnostic]:
         if fit.stop.reason is Reason.BREAKDOWN:
             message += f" The next sweep broke down: {fit.stop.error}"
         elif not has_other_cause:
-            again = ", or run again to go on" if fit.graph.options.effort is None else ""
-            message += f" {_more_sweeps(result)}{again}."
+            again = " Or call run() to go on." if fit.graph.options.effort is None else ""
+            message += f" {_more_sweeps(result)}.{again}"
     yield diagnostic("not_converged", (), message)
 
 
@@ -117,7 +118,7 @@ def _more_sweeps(result: Result) -> str:
     """Say how to allow more sweeps. `vb.fit` has no option for that."""
     if result.fit.graph.options.effort is None:
         return "Raise max_iter"
-    return "Fit it with vb.CAVI and a higher max_iter, or check it with NUTS"
+    return "Fit it with vb.CAVI and a higher max_iter"
 
 
 def _heavy_tails(result: Result) -> Iterator[Diagnostic]:
@@ -128,15 +129,18 @@ def _heavy_tails(result: Result) -> Iterator[Diagnostic]:
     graph = result.fit.graph
     if graph.options.propagate != "auto" or graph.coefficient_blocks:
         return
-    sites = {f.site for f in graph.fragments if graph.is_multimodal(f) or _is_heavy_field(f)}
+    fields = {f.site for f in graph.fragments if _is_heavy_field(f)}
+    sites = fields | {f.site for f in graph.fragments if graph.is_multimodal(f)}
     if sites:
+        remedy = "Write one local scale, or a marginal family such as Horseshoe."
+        if fields:
+            remedy = "Give the field a lighter tail, such as Laplace."
         yield diagnostic(
             "heavy_tails",
             sites,
             f"The error bars under {quoted(sites)} may be several times too narrow: mean field "
             "keeps one explanation of the data, and expectation propagation needs a proper density "
-            "for each row. Write one local scale, or a marginal family such as Horseshoe; or check "
-            "with NUTS.",
+            f"for each row. {remedy} {second_opinion(graph)}",
         )
 
 

@@ -9,6 +9,7 @@ from ..._diagnostic import Diagnostic, diagnostic
 from ...fragments import JointRows, LinkedData, Propagated, Propagating
 from ...solvers import has_image_field
 from ...tracing import quoted
+from .._advice import second_opinion
 from ..integration import Integration
 from ..iteration import Fit
 
@@ -72,9 +73,11 @@ def doubts_unless_checked(task: Fit | Integration) -> tuple[Diagnostic, ...]:
         unknowns = sum(block.size for block in graph.blocks)
         if LinkedData(links).group_count <= thresholds.WEAK_ROWS_PER_UNKNOWN * unknowns:
             return ()
+    remedy = 'Use effort="thorough", or vb.sample.'
+    if graph.options.effort == "thorough":
+        remedy = second_opinion(graph)
     message = (
         f"The data at {quoted(sites)} say little about each effect, so the fit may put the scales "
-        'too low by a standard deviation or more, and it is unchecked. Use effort="thorough", or '
-        "vb.sample."
+        f"too low by a standard deviation or more, and it is unchecked. {remedy}"
     )
     return (diagnostic("weak_data", sites, message),)

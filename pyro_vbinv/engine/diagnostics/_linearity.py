@@ -12,6 +12,7 @@ from ... import _thresholds as thresholds
 from ..._diagnostic import Diagnostic, diagnostic
 from ...fragments import Refinement
 from ...tracing import quoted
+from .._advice import second_opinion
 from ..graph import Block, FactorGraph, State
 from ..updates import Linearisation, collect
 from ._result import Result
@@ -132,6 +133,6 @@ def nonlinear_map(result: Result) -> Iterator[Diagnostic]:
         unknowns | sites,
         f"The error bars of {quoted(unknowns)} cannot be trusted: across the posterior, the map to "
         f"{quoted(sites)} departs from linear by {result.nonlinearity:.2g} standard deviations. "
-        "Give them a tighter or a smoother prior, write the model in unknowns that enter more "
-        "nearly linearly, or use NUTS.",
+        "Give them a tighter or a smoother prior, or write the model in unknowns that "
+        f"enter more nearly linearly. {second_opinion(result.fit.graph)}",
     )

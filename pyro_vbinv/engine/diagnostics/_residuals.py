@@ -268,6 +268,9 @@ def _correlated(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
     )
     if not surest > thresholds.CORRELATED_POWER:
         return None
+    of_noise = " If the noise itself is correlated, use vb.measure_noise."
+    if isinstance(residuals.fragment, Whitened):
+        of_noise = ""
     return diagnostic(
         "correlated_residuals",
         [residuals.site],
@@ -275,8 +278,7 @@ def _correlated(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
         f"{float(excess.max()):.2g} times the power that the model expects, so the error bars are "
         "too narrow. Look at them with vb.plots.residuals. Check the forward model, such as the "
         "PSF, the rotation axis or an offset in the data, and compare rival models by how well "
-        "they predict data that you leave out. If the noise itself is correlated, use "
-        "vb.measure_noise.",
+        f"they predict data that you leave out.{of_noise}",
     )
 
 
@@ -315,14 +317,24 @@ def _signal_dependent(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
     least = max(math.log(thresholds.UNEVEN_VARIANCE), _STANDARD_ERRORS * error)
     if not (is_excess and math.log(ratio) > least):
         return None
+    remedy = "Correct the way in which the model's noise depends on the signal."
+    if _has_one_noise_level(residuals.fragment):
+        remedy = (
+            "Let the noise's scale depend on the mean, or divide each datum and its row of the "
+            'operator by its own noise level. For Restoration pass gain=, or noise="growing".'
+        )
     return diagnostic(
         "signal_dependent_residuals",
         [residuals.site],
         f"The residuals at site '{residuals.site}' depend on the signal: their variance differs "
         f"{ratio:.2g}-fold between its lowest and its highest quarter, so some error bars are too "
-        "narrow. Let the noise's scale depend on the mean, or state it for each datum; for "
-        'Restoration pass gain= or noise="growing".',
+        f"narrow. {remedy}",
     )
+
+
+def _has_one_noise_level(fragment: Fragment) -> bool:
+    scales = fragment.scales
+    return bool(scales) and all(own.is_uniform and not own.coefficient.dim() for own in scales)
 
 
 def _too_large(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
@@ -339,11 +351,17 @@ def _too_large(residuals: _Residuals, fit: Fit) -> Diagnostic | None:
     _LOG.debug("The mean square at '%s' is %.2f, for %.2f.", residuals.site, mean_square, expected)
     if ratio <= thresholds.EXCESS_VARIANCE or math.log(ratio) < _STANDARD_ERRORS * error:
         return None
+    fragment = residuals.fragment
+    if any(scale.powers for scale in fragment.scales):
+        remedy = "Give the noise level a wider prior."
+    elif fragment.rows_are_residuals:
+        remedy = "Check the stated noise level, or learn it."
+    else:
+        remedy = "For counts, check the gain, or allow for overdispersion."
     return diagnostic(
         "residuals_too_large",
         [residuals.site],
         f"The residuals at site '{residuals.site}' are {math.sqrt(ratio):.2g} times as large as "
-        "the model expects, so the error bars are too narrow. Check the stated noise level or "
-        "gain, and the forward model; or learn the noise level. For counts, allow for "
-        "overdispersion.",
+        f"the model expects, so the error bars are too narrow. {remedy} Or correct the forward "
+        "model.",
     )

@@ -55,12 +55,15 @@ def estimates_at_boundary(result: Result) -> Iterator[Diagnostic]:
         swept = set(graph.options.reading.points) & {*graph.scales, *graph.shapes}
         names += [n for n in sorted(swept) if _has_merged(fit, n) or _rises_outwards(fit, n)]
     for name in names:
+        remedy = "Drop its point estimate, and use vb.fit."
+        if graph.latents[name].is_param:
+            remedy = "Sample it from a prior, in place of pyro.param."
         yield diagnostic(
             "estimate_at_boundary",
             [name],
             f"The point estimate of '{name}' runs to a boundary, where the density has no peak: an "
             "end of its support, or one value for all its elements. The other sites are "
-            "conditioned on that, and may be far off. Give it a prior and use vb.fit, or use NUTS.",
+            f"conditioned on that, and may be far off. {remedy}",
         )
 
 
@@ -123,10 +126,12 @@ def narrow_scales(result: Result) -> Iterator[Diagnostic]:
 
 def _remedy(options: Options) -> str:
     if options.streamed:
-        return "More batches may settle it; vb.fit on all the data at once integrates it."
+        return "Pass more batches, or give all the data at once to vb.fit, which integrates it."
     if options.effort is None:
         return "Use vb.fit, which integrates it."
-    return "Integrate it with AutoConjugate(integrate=...), or check the fit with NUTS."
+    if options.effort == "quick":
+        return 'Drop effort="quick", which leaves all scales to mean field.'
+    return "Integrate it with AutoConjugate(integrate=...), or check the fit with vb.sample."
 
 
 def _scales_a_plain_prior(fit: Fit, name: str) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...fragments import Fragment, LocalScales, Propagated, with_merged_links
+from ...fragments import Fragment, FreeFormPrior, LocalScales, Propagated, with_merged_links
 from ...operators import FLOAT, warn_user
 from ...solvers import Choice, Group, Plan
 from ...tracing import Latent, Linear, NotConjugateError, Role, TracedModel, blaming
@@ -50,9 +50,10 @@ def belongs_to_data(latent: Latent, fragments: Sequence[Fragment], group: Group)
         for scale in fragment.scales
         if fragment.site != name and name in scale.powers
     ]
-    on_this_process = bool(uses) and all(
-        f.observed and f.size == size and power.elements is None for f, power in uses
-    )
+    # A free-form factor sums its own data, so its one element is no datum.
+    are_data = all(f.observed and not isinstance(f, FreeFormPrior) for f, _ in uses)
+    are_paired = all(f.size == size and power.elements is None for f, power in uses)
+    on_this_process = bool(uses and latent.shape) and are_data and are_paired
     return bool(group.gather(on_this_process).all())
 
 
@@ -189,7 +190,7 @@ class FactorGraph:
             if not f.traits.has_mode and f.site in self.latents and self.is_point(f.site):
                 raise NotConjugateError(
                     f"Site '{f.site}' cannot be held at a point, as MAP and Gibbs would hold it: "
-                    "its prior has a pole wherever it is flat. Use CAVI or NUTS, or power=1."
+                    "its prior has a pole wherever it is flat. Use vb.fit, or power=1."
                 )
         for name, latent in self.latents.items():
             support = latent.support

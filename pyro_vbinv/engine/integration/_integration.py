@@ -17,6 +17,7 @@ from ...cubature import NodeBudget, Peak, QuadratureRule, integrate
 from ...operators import ordinary_tensors
 from ...tracing import Monomial, NotConjugateError, Symbolic, Tape, quoted
 from .. import planning
+from .._advice import second_opinion
 from .._verify import Verifier
 from ..graph import FactorGraph, check_names
 from ..iteration import Fit, Identity, has_collapsed
@@ -40,18 +41,15 @@ class NodesFailed(ValueError):
     def __init__(self, sites: Collection[str], cause: Exception) -> None:
         self._sites = sites
         self._what = f"The integration over {quoted(sites)} failed: {str(cause).rstrip('.')}."
-        super().__init__(
-            f"{self._what} Keep their priors away from extreme values, pass starting values with "
-            "init=, or use NUTS."
-        )
+        super().__init__(f"{self._what} Keep their priors away from such values.")
 
     def falling_back_to(self, pilot: Fit) -> Fit:
         """Return the plain fit that came before the integration, with this failure on record."""
         reason = "the fits at the nodes broke down"
         pilot.strategy = replace(pilot.strategy, chosen=frozenset(), obstacle=reason)
         message = (
-            f"{self._what} Mean field took its place, whose error bars may be too narrow. Check "
-            "them with NUTS."
+            f"{self._what} Mean field took its place, whose error bars may be too narrow. "
+            f"{second_opinion(pilot.graph)}"
         )
         pilot.events += (diagnostic("nodes_failed", self._sites, message),)
         pilot.store_params()

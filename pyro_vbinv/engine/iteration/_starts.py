@@ -174,7 +174,7 @@ def _best_converged(optima: list[Optimum]) -> Fit | None:
             message = (
                 f"Another start reached a different optimum of {quoted(far)}, whose bound is only "
                 f"{deficit:.2g} lower, and the error bars do not cover it. Rule it out with the "
-                "prior, or compare the optima by init= or vb.MultiStart."
+                "prior, or compare the optima with vb.MultiStart."
             )
             best.events += (diagnostic("several_optima", far, message),)
             break

@@ -40,7 +40,7 @@ def obstacle_to_chains(call: ModelCall, effort: str) -> str | None:
     if size <= thresholds.SAMPLED_SIZE[effort]:
         return None
     can_grow = size <= thresholds.SAMPLED_SIZE["thorough"]
-    remedy = 'Use effort="thorough".' if can_grow else "Use Pyro's NUTS or SVI."
+    remedy = 'Use effort="thorough".' if can_grow else "Use Pyro's NUTS, or its SVI."
     return f"With {size} unknowns, the model is too large for chains to take over. {remedy}"
 
 
@@ -67,10 +67,13 @@ def _is_fixed(call: ModelCall) -> bool:
 
 @contextmanager
 def advising_fit(call: ModelCall) -> Iterator[None]:
-    """Add to a guide's refusal that `vb.fit` answers the model, where that is so."""
+    """Add to a guide's refusal what else answers the model as it is, if anything does."""
     try:
         yield
     except NotConjugateError as refusal:
-        if obstacle_to_chains(call, "normal") is None:
+        obstacle = obstacle_to_chains(call, "normal")
+        if obstacle is None:
             refusal.args = (f"{refusal} Or use vb.fit, which falls back on chains if it must.",)
+        elif obstacle:
+            refusal.args = (f"{refusal} Or use Pyro's SVI.",)
         raise

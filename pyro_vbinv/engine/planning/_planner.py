@@ -46,7 +46,6 @@ from ._strategy import Starts, Strategy
 _LOG = logging.getLogger(__name__)
 EFFORTS = ("quick", "normal", "thorough")
 _TOO_COSTLY = "a fit of this size is too costly to repeat"
-_NEEDS_EFFORT = "integrating them takes a higher effort="
 
 
 def best_options(effort: str) -> Options:
@@ -90,7 +89,8 @@ def plan(reader: ModelReader, required: frozenset[str]) -> Strategy:
     )
     is_slow_map = effort != "thorough" and any(b.nonlinear.is_external for b in graph.blocks)
     if effort == "quick" or is_slow_picture or is_slow_truncation or is_slow_map:
-        return _left_to_mean_field(strategy, _NEEDS_EFFORT)
+        higher = "normal" if effort == "quick" else "thorough"
+        return _left_to_mean_field(strategy, f'integrating them takes at least effort="{higher}"')
     nodes = affordable_nodes(strategy)
     if nodes < thresholds.MIN_NODES or not (warm_up_pays(graph) or graph.has_exact_solvers):
         return _left_to_mean_field(strategy, _TOO_COSTLY)

@@ -177,11 +177,15 @@ def _later_readings(
         as_written: That reading, if it works with many sites held.
     """
 
+    first_cause = _cause(refusal)
+    failures: list[Exception] = []
+
     def tried(own: Options) -> _Read | None:
         try:
             return attempt(own)
         except _NOT_LINEAR as error:
             _LOG.debug("Another reading fails: %s", error)
+            failures.append(error)
             return None
 
     has_local_products = False
@@ -200,6 +204,7 @@ def _later_readings(
             with_many_held = found
 
     by_predictors = tried(predictor_options(options))
+    of_predictors = failures[-1] if by_predictors is None else None
     joint = [f for f in getattr(by_predictors, "fragments", ()) if isinstance(f, JointRows)]
     if not joint and as_written is not None:
         by_predictors = None
@@ -216,9 +221,16 @@ def _later_readings(
             yield _linearised(call, options, attempt, may_hold, refusal, with_many_held)
         except _NOT_LINEAR as error:
             refusal = error
+        if of_predictors is not None and _cause(refusal) == first_cause != _cause(of_predictors):
+            refusal = of_predictors  # Only the general rule has got beyond the first obstacle.
     others = filter(None, [as_written, by_predictors])
     yield from sorted(others, key=lambda read: read.dimensions)
     raise refusal
+
+
+def _cause(refusal: Exception) -> str:
+    """Return the first sentence of a refusal."""
+    return str(refusal).partition(". ")[0]
 
 
 def _linearised(

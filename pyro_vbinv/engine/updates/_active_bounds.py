@@ -87,13 +87,14 @@ def truncation_remarks(graph: FactorGraph, q: State) -> list[str]:
     clipped = [
         f"The published truncation of {quoted(block.parts)} raises small values without lowering "
         "their neighbours, so totals come out too high, often by more than their intervals show. "
-        'truncation="ep" has no such bias.'
+        'Use truncation="ep", which has no such bias.'
         for block in graph.blocks
         if isinstance(block.constraint, ClippedMarginals)
     ]
     return clipped + [
         f"Many non-negative unknowns lie at zero, so the noise level of '{fragment.site}' was "
-        'learned as if they were exactly there. truncation="ep" gives the model\'s own, higher one.'
+        "learned as if they were exactly there. "
+        'Use AutoConjugate(truncation="ep") for the higher level that the model itself has.'
         for fragment in graph.fragments
         if active_bound_terms(graph, fragment, q)
     ]

@@ -66,7 +66,8 @@ def conditional(graph: FactorGraph, name: str, q: State) -> Conditional:
     if is_shared:
         if any(f.observed for f in priors):
             raise NotConjugateError(
-                f"Site '{name}' bounds the data, which one process must then hold."
+                f"Site '{name}' bounds the data, which one process must then hold. Fit all data "
+                "in one process with CAVI."
             )
         keys = sorted(sums)
         sums = dict(zip(keys, graph.group.sum(torch.stack([sums[key] for key in keys]))))

@@ -50,7 +50,7 @@ SOLVE_FAILED = diagnostic(
     (),
     "Conjugate gradients did not converge, so means and error bars may be off. The problem is "
     "nearly unidentified, as a blurred picture without noise is. State a larger noise level, or "
-    'use a stronger prior or an exact solver such as solver="sparse".',
+    'use a stronger prior; or choose an exact solver, as by AutoConjugate(solver="sparse").',
 )
 _WITHIN_FIT: ContextVar[bool] = ContextVar("within_fit", default=False)
 
