@@ -11,6 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from .. import _thresholds as thresholds
 from ._ensemble import Ensemble, Run
@@ -112,11 +113,14 @@ class Rounds:
         )
         count = max(_FIRST_DRAWS, min(_FIRST_TOTAL // target.batch, affordable))
         run = None
+        earlier: list[Tensor] = []  # The sites' values at the draws of earlier rounds, if any.
         while True:
             latest = ensemble.run(count, thinning)
             draw_flops = thinning * ensemble.transition_flops
             run = latest if run is None else run.followed_by(latest)
-            reading = self._read(ensemble, run)
+            values = torch.cat([*earlier, self._fitted.values_at(target, latest.points)], 1)
+            earlier = [values]
+            reading = self._read(ensemble, run, values)
             growth, is_urgent = self._growth(reading)
             length = run.points.shape[1]
             affordable = int(self._budget.left(is_urgent or reading.may_miss_mass) / draw_flops)
@@ -130,7 +134,7 @@ class Rounds:
             if needs_tuning and retunings < _MOST_RETUNINGS and affordable > 6 * length:
                 retunings += 1
                 ensemble.retune(run)
-                run = None
+                run, earlier = None, []
                 count = math.ceil(_GROWTH[0] * length)
                 continue
             if growth <= 1 or (reading.may_miss_mass and retunings) or affordable < length / 4:
@@ -138,12 +142,11 @@ class Rounds:
             growth = min(max(growth, _GROWTH[0]), _GROWTH[1])
             count = min(math.ceil((growth - 1) * length), affordable)
             if growth * length * target.batch > min(_MOST_DRAWS, _MOST_ENTRIES / target.size):
-                run = run.thinned()
+                run, earlier = run.thinned(), [values[:, 1::2]]
                 thinning *= 2
                 count = math.ceil(count / 2)
 
-    def _read(self, ensemble: Ensemble, run: Run) -> Reading:
-        values = self._fitted.values_at(self._target, run.points)
+    def _read(self, ensemble: Ensemble, run: Run, values: Tensor) -> Reading:
         tamed, is_boundless = without_boundless_tails(values)
         mixing = Mixing.of(tamed)
         gaps = self._fitted.gaps(values, partial(Moments.of_chains, mixing=mixing))

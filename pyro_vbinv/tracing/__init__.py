@@ -22,7 +22,7 @@ from ._site import Site
 from ._summands import Summand, SummandForm, summands
 from ._supports import ends_of, latent_support, scalar_support
 from ._symbolic import Symbolic, map_parameters, plain, quoted, sites_in, widen, widened
-from ._tape import Tape, batched
+from ._tape import Tape, batched, is_scalar_arithmetic
 from ._trace import trace_model
 from ._variance_function import function_of_predictor
 

@@ -15,7 +15,7 @@ from ._curved_rows import curved_rows, with_curve
 from ._forms import Affine, Formula, Link, Monomial, NotConjugateError, Opaque, Power
 from ._linear import as_affine
 from ._rows import Linear
-from ._symbolic import Symbolic, map_parameters, quoted, sites_in, widen
+from ._symbolic import Symbolic, is_uniform, map_parameters, quoted, sites_in, widen
 from ._tape import Tape
 
 
@@ -287,7 +287,7 @@ class Site:
                 "a function of a few hyperparameters",
                 "If there is one for each datum, write the marginal family, such as BetaBinomial.",
             )
-        tape, uniform = Tape([value]), not extra and _is_uniform(value)
+        tape, uniform = Tape([value]), not extra and is_uniform(value)
 
         def evaluate(values: Mapping[str, Tensor]) -> Tensor:
             result = tape.values(values)[0].to(FLOAT)
@@ -295,14 +295,6 @@ class Site:
 
         formula = Formula(value.sites, evaluate, uniform)
         return _remembering(formula) if value.known else formula
-
-
-def _is_uniform(value: Symbolic) -> bool:
-    """Whether it is one number, broadcast."""
-    memory = value.plain
-    return bool(memory.numel()) and all(
-        n == 1 or not s for n, s in zip(memory.shape, memory.stride())
-    )
 
 
 def _remembering(formula: Formula) -> Formula:

@@ -80,6 +80,14 @@ def plain(value: Any) -> Any:
     return value.plain if isinstance(value, Symbolic) else value
 
 
+def is_uniform(value: Symbolic) -> bool:
+    """Whether it is one number, broadcast."""
+    memory = value.plain
+    return bool(memory.numel()) and all(
+        n == 1 or not s for n, s in zip(memory.shape, memory.stride())
+    )
+
+
 def widen(value: Tensor) -> Tensor:
     """A constant as the numerics use it: on the CPU, and in float64 if floating."""
     dtype = torch.complex128 if value.is_complex() else value.dtype

@@ -16,11 +16,12 @@ from .. import _thresholds as thresholds
 from ..operators import FLOAT, Matrix, apply_operator, ignoring_warnings
 from ..replay import batchable
 from ._forms import Affine, NotConjugateError
-from ._symbolic import Call, Symbolic, quoted, widen
+from ._symbolic import Call, Symbolic, is_uniform, quoted, widen
 from ._table import Passage, derive, operation
 
 _LOG = logging.getLogger(__name__)
 _SPARSE_SHARE = 0.1  # A matrix with a smaller share of entries is kept sparse.
+_ARITHMETIC = [operation(name) for name in "add sub rsub mul div rdiv pow sqrt to expand".split()]
 _WIDE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 
@@ -126,6 +127,12 @@ def _by_jacobian(whole: Tape, like: Symbolic, held: Mapping[str, Tensor]) -> Sym
 def _as_matrix(entries: Tensor) -> Matrix:
     is_sparse = entries.count_nonzero() < _SPARSE_SHARE * entries.numel()
     return Matrix(sp.csr_matrix(entries.numpy()) if is_sparse else entries.numpy())
+
+
+def is_scalar_arithmetic(step: Symbolic) -> bool:
+    """Whether a step is one number, perhaps broadcast, that is a site or comes from arithmetic."""
+    is_arithmetic = not isinstance(step.origin, Call) or operation(step.origin.name) in _ARITHMETIC
+    return is_arithmetic and is_uniform(step)
 
 
 def batched(function: Callable[[Tensor], list[Tensor]], batch: Tensor, most: int) -> list[Tensor]:

@@ -14,6 +14,8 @@ from scipy import ndimage, stats
 from scipy.special import gammaln, logsumexp
 
 import pyro_vbinv as vb
+from pyro_vbinv.engine import Options, read_task
+from pyro_vbinv.tracing import ModelCall
 from tests import helpers as h
 from tests import hierarchies as m
 from tests.hierarchies import Exact, evenly, in_logs
@@ -446,3 +448,24 @@ def test_many_strongly_correlated_sites():
     posterior = h.fit(model, integrate=["beta", "noise"])
     assert np.abs((posterior.mean("beta").numpy() - mean) / std).max() < 0.05
     assert np.abs(posterior.std("beta").numpy() / std - 1).max() < 0.05
+
+
+@pytest.mark.parametrize(
+    "factor, is_scale",
+    [
+        (lambda share: (1 - share).sqrt() + 2 * share, True),
+        (lambda share: (40 * share).cos(), False),
+        (lambda share: 1 / (1 + (torch.linspace(0, 1, 30) - share) ** 2), False),
+    ],
+    ids=["variance", "phase", "position"],
+)
+def test_only_a_share_of_a_variance_is_searched_for_as_briefly_as_a_scale(factor, is_scale):
+    y = vb.operators.fixed_noise(30)
+
+    def model():
+        share = pyro.sample("share", dist.Beta(2.0, 2.0))
+        mean = factor(share) * h.normal("u", 30, scale=1.0)
+        pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=y)
+
+    task = read_task(ModelCall(model, (), {}), Options())
+    assert task._has_only_amplitudes is is_scale

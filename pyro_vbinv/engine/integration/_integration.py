@@ -15,7 +15,7 @@ from ... import _thresholds as thresholds
 from ..._diagnostic import diagnostic
 from ...cubature import NodeBudget, Peak, QuadratureRule, integrate
 from ...operators import ordinary_tensors
-from ...tracing import Monomial, NotConjugateError, Symbolic, Tape, quoted
+from ...tracing import Monomial, NotConjugateError, Symbolic, Tape, is_scalar_arithmetic, quoted
 from .. import planning
 from .._advice import second_opinion
 from .._verify import Verifier
@@ -142,6 +142,20 @@ class Integration:
         return self._model.following and are_products
 
     @property
+    def _has_only_amplitudes(self) -> bool:
+        """Whether all held sites are positive, and are combined by arithmetic into single numbers.
+
+        A share of a variance is such a site, but no frequency or position is.
+        """
+        supports = [bijector.bounds for bijector in self._space.bijectors.values()]
+        if not all(own and own.low is not None and (own.low >= 0).all() for own in supports):
+            return False
+        sites = self._model.first.traced.sites.values()
+        steps = Tape([symbol for site in sites for symbol in site.symbols]).steps
+        are_amplitudes = all(is_scalar_arithmetic(step) for step in steps if step.known)
+        return bool(self.graph.blocks) and self._model.following and are_amplitudes
+
+    @property
     def finished(self) -> bool:
         return self.integral is not None
 
@@ -167,7 +181,8 @@ class Integration:
         frugal = budget.is_frugal(self._space.integrated) and has_one_start
         frugal |= budget.are_nodes_costly and (self._has_only_factors or math.isfinite(budget.last))
         with np.errstate(all="ignore"):
-            peaks = search(density, self._init, self._pilot, frugal)
+            are_scales = bool(self._space.logarithmic.all()) or self._has_only_amplitudes
+            peaks = search(density, self._init, self._pilot, frugal, are_scales)
             searched = () if self._has_only_factors else self._required
             peaks, self.strategy = search_further(density, peaks, searched, self.strategy, budget)
             rule = self._quadrature_rule(density, peaks, budget)

@@ -56,7 +56,11 @@ def starting_means(init: Any, graph: FactorGraph) -> dict[str, Any]:
 
 
 def search(
-    density: MarginalPosterior, init: Mapping[str, Any], pilot: Fit | None, frugal: bool
+    density: MarginalPosterior,
+    init: Mapping[str, Any],
+    pilot: Fit | None,
+    frugal: bool,
+    are_scales: bool,
 ) -> list[Peak]:
     """Return the peaks that hold mass, the largest first, whose widths the fitter then takes.
 
@@ -65,6 +69,7 @@ def search(
         init: The user's starting values.
         pilot: A converged plain fit, whose marginals give the first start and the widths.
         frugal: Whether to try draws of the prior only if the first starts lead to no peak.
+        are_scales: Whether the held sites act as scales do, so that a few draws are enough.
     """
     space = density.space
     fitter = density.fitter
@@ -82,7 +87,7 @@ def search(
     if frugal and pilot is not None and np.isfinite(surface(guess[None])[0]):
         peaks = [climb(surface, guess, widths, near=True)]
     else:
-        count, tries = _search_effort(space, frugal)
+        count, tries = (0, 0) if frugal else _search_effort(space.size, are_scales)
         starts = np.r_[[guess], [space.typical()], draws[:count]]
         peaks = find_peaks(surface, starts, widths, tries)
         if not peaks:
@@ -176,13 +181,11 @@ def _further_starts(space: Space, best: np.ndarray, count: int, seed: int) -> np
     return starts
 
 
-def _search_effort(space: Space, frugal: bool) -> tuple[int, int]:
+def _search_effort(size: int, are_scales: bool) -> tuple[int, int]:
     """Return how many draws of the prior to evaluate, and how many may start a climb."""
-    if frugal:
-        return 0, 0
-    per_coordinate, tries = _SCALE_SEARCH if space.logarithmic.all() else _GENERAL_SEARCH
-    most = _SCALE_COORDINATES if space.logarithmic.all() else thresholds.FEW_DIMENSIONS
-    return per_coordinate * min(space.size, most), tries
+    per_coordinate, tries = _SCALE_SEARCH if are_scales else _GENERAL_SEARCH
+    most = _SCALE_COORDINATES if are_scales else thresholds.FEW_DIMENSIONS
+    return per_coordinate * min(size, most), tries
 
 
 def _first_guess(density: MarginalPosterior, init: Mapping[str, Any]) -> np.ndarray:
