@@ -101,6 +101,7 @@ MOMENTUM_STREAK = 3  # The same under momentum, which pauses as it turns.
 REFINEMENT_PATIENCE = 15  # A refined rule must halve the change within so many sweeps.
 FAILED_SOLVE_SWEEPS = 2  # A fit is given up after so many sweeps whose solves did not converge.
 COLLAPSE_CHECK_SWEEPS = 5  # The scales are checked for a collapse after every so many sweeps.
+SWEEPS_BEFORE_CHAINS = 400  # After so many, the check takes over from a linearised fit.
 NODE_GAIN = 2e-3  # A node's fit stops when a sweep gains fewer nats than this.
 NODE_CHANGE = 0.03  # That gain counts only if the sweep's change is also below this.
 NODE_TOLERANCE = 1e-3  # The tolerance of a node's fit if it has no exact bound.

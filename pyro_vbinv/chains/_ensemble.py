@@ -142,7 +142,7 @@ class Ensemble:
                 self._replace_stuck(run)
             else:
                 self._learn_from(run)
-        self.run(_RETUNING, adapt=True)
+        self._replace_stuck(self.run(_RETUNING, adapt=True))
 
     def _try_rounding(self) -> None:
         """Round the kinks over about one step from now on, if a trial shows smaller energy errors.
@@ -188,7 +188,7 @@ class Ensemble:
         return not sample.is_reliable
 
     def _replace_stuck(self, run: Run) -> None:
-        """Copy other chains over those whose start was so far out that they have never moved."""
+        """Copy other chains over those that lie so far out that they have not moved in a run."""
         has_moved = (run.points[:, 0] != run.points[:, -1]).any(1)
         if has_moved.any() and not has_moved.all():
             picks = torch.multinomial(

@@ -87,6 +87,8 @@ def pearson_residuals(
         with seeded(), unvalidated(), torch.no_grad():
             node = _observed_nodes(call, graph, means)[name]
             distribution, _ = unwrap({**node, "value": node["infer"]["data"]})
+            if isinstance(distribution, torch.distributions.VonMises):
+                return None  # Its moments are circular, and measure no residual.
             parts = node["value"], distribution.mean, distribution.stddev
             data, mean, std = (
                 own.cpu().double().flatten() for own in torch.broadcast_tensors(*parts)

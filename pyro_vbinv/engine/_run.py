@@ -123,6 +123,7 @@ def fit_best(call: ModelCall, options: Options, run_options: RunOptions) -> Task
 
 def _run_best(reader: ModelReader, strategy: Strategy, options: RunOptions) -> Task:
     """Make the planned fit or its pilot, and then whatever further fit the planner asks for."""
+    options = replace(options, max_iter=planning.most_sweeps(strategy, options.max_iter))
     first = _new_fit(reader, strategy) if strategy.needs_pilot else _new_task(reader, strategy)
     run(first, options)
     fit = first if isinstance(first, Fit) else first.centre

@@ -180,6 +180,52 @@ def test_the_last_resort_mixes_on_a_support_that_is_no_box(prior):
 
 
 @pytest.mark.slow
+def test_a_linearised_fit_that_drifts_is_soon_replaced_by_right_chains():
+    """Under two-parameter item response, the sweeps drive one discrimination ever higher."""
+    noise = vb.operators.fixed_noise
+    y = (noise(60, 1) - noise(10, seed=1) + 1.7 * noise(60, 10, seed=2) > 0).double()
+
+    def model():
+        slopes = pyro.sample("a", dist.LogNormal(0.0, 0.4).expand([10]).to_event(1))
+        logits = slopes * (h.normal("t", 60, 1, scale=1.0) - h.normal("d", 10, scale=1.0))
+        pyro.sample("y", dist.Bernoulli(logits=logits).to_event(2), obs=y)
+
+    posterior = vb.fit(model, progress=False)
+    assert posterior.check == "corrected"
+    assert len(posterior.elbo_trace) <= thresholds.SWEEPS_BEFORE_CHAINS
+    chain = h.run_chain(pyro.infer.NUTS(model, max_tree_depth=4), draws=600, warmup=100)
+    h.assert_matches_chain(posterior, chain.get_samples(), "a", 0.15, (0.9, 1.1), 0.9)
+
+
+@pytest.mark.slow
+def test_many_shares_of_a_variance_are_held_beside_a_linear_model():
+    """That is the R2-D2 prior. A node that linearised the total's share would have no gradient."""
+    X, y = h.regression(60, 12)
+
+    def model():
+        shares = pyro.sample("shares", dist.Dirichlet(torch.full((12,), 0.5)))
+        explained = pyro.sample("explained", dist.Beta(2.0, 2.0))
+        scales = (shares * explained / (1 - explained)).sqrt()
+        beta = pyro.deterministic("beta", scales * h.normal("z", 12, scale=1.0))
+        pyro.sample("y", dist.Normal(X @ beta, 0.5).to_event(1), obs=y)
+
+    posterior = vb.fit(model, progress=False)
+    assert set(posterior.integrated) == {"shares", "explained"}
+    np.testing.assert_allclose(posterior.mean("beta").flatten()[:2], [2.0, -1.5], atol=0.25)
+
+
+def test_angles_have_no_residuals_to_doubt():
+    X = torch.randn(200, 2)
+    y = dist.VonMises(X @ torch.tensor([0.4, -0.2]), 4.0).sample()
+
+    def model():
+        fn = dist.VonMises(X @ h.normal("b", 2, scale=0.5), 4.0)
+        pyro.sample("y", fn.to_event(1), obs=y)
+
+    assert h.fit(model).diagnostics == ()
+
+
+@pytest.mark.slow
 def test_a_model_too_large_for_the_last_resort_is_answered_at_the_advised_effort(monkeypatch):
     monkeypatch.setitem(thresholds.SAMPLED_SIZE, "normal", 39)
     monkeypatch.setitem(thresholds.PRECISE_ERROR, "thorough", thresholds.PRECISE_ERROR["normal"])

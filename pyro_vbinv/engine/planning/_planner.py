@@ -370,15 +370,14 @@ def node_budget(
     budget = NodeBudget(error, affordable_nodes(strategy, retraced))
     if graph.options.effort in (None, "thorough") or not graph.blocks:
         return budget
-    sizes = {name: latent.shape.numel() for name, latent in graph.latents.items()}
-    held = sum(sizes[name] for name in graph.held)
+    held = sum(graph.latents[name].shape.numel() for name in graph.held)
     calls = replayed_calls + len(graph.fragments)
     flops = _node_flops(strategy, retraced) + thresholds.REPLAYED_CALL_FLOPS * calls
     cheap = thresholds.CHEAP_INTEGRATION_FLOPS / flops
     if held < thresholds.GRADIENT_DIMENSIONS and cheap >= thresholds.FEW_NODES:
         return budget
     budget = budget._replace(cheap=cheap, enough=thresholds.INTEGRATION_ERROR)
-    if sum(sizes.values()) > thresholds.CHECKED_SIZE[graph.options.effort]:
+    if not _can_be_checked(graph):
         return budget
     # The check corrects a rough rule sooner than more nodes would, if they are slow or too sparse.
     may_be_exact = has_only_scales and graph.is_gaussian
@@ -389,6 +388,19 @@ def node_budget(
         cheap = min(cheap, last / 2)
         return budget._replace(cheap=cheap, last=thresholds.EXACT_NODES if may_be_exact else last)
     return budget
+
+
+def _can_be_checked(graph: FactorGraph) -> bool:
+    size = sum(latent.shape.numel() for latent in graph.latents.values())
+    return size <= thresholds.CHECKED_SIZE[graph.options.effort or "quick"]
+
+
+def most_sweeps(strategy: Strategy, allowed: int) -> int:
+    """Limit the sweeps of a linearised fit, which may drift for ever where chains take seconds."""
+    graph = strategy.graph
+    if graph.is_nonlinear and graph.options.effort == "normal" and _can_be_checked(graph):
+        return min(allowed, thresholds.SWEEPS_BEFORE_CHAINS)
+    return allowed
 
 
 def _starts(graph: FactorGraph) -> Starts:

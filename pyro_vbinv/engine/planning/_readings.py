@@ -218,7 +218,10 @@ def _later_readings(
 
     if not has_local_products:
         try:
-            yield _linearised(call, options, attempt, may_hold, refusal, with_many_held)
+            found = _linearised(call, options, attempt, may_hold, refusal, with_many_held)
+            # Many held sites need the evidence's gradient, which a linearised node lacks.
+            if found.has_few_held or as_written is None:
+                yield found
         except _NOT_LINEAR as error:
             refusal = error
         if of_predictors is not None and _cause(refusal) == first_cause != _cause(of_predictors):
