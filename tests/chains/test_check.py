@@ -160,7 +160,7 @@ def test_a_model_beyond_the_budget_says_so(monkeypatch):
 def test_a_picture_is_not_checked_at_normal_effort_and_says_so():
     picture = torch.arange(8.0).repeat(8, 1).sign() + 0.1 * noise(8, 8)
     posterior = best(vb.models.Restoration(noise=0.1), picture)
-    assert posterior.check == "skipped" and 'effort="thorough" checks' in posterior.summary()
+    assert posterior.check == "skipped" and 'use effort="thorough"' in posterior.summary()
 
 
 def test_a_check_that_breaks_down_warns_and_keeps_the_fit(monkeypatch):

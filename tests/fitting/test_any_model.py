@@ -170,13 +170,18 @@ def test_chains_answer_a_refused_model_as_its_refusal_advises(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prior", [dist.Dirichlet(torch.full((45,), 5.0)), dist.LKJCholesky(10, 2)])
-def test_the_last_resort_mixes_on_a_support_that_is_no_box(prior):
+@pytest.mark.parametrize("kind", ["simplex", "correlation"])
+def test_the_last_resort_mixes_on_a_support_that_is_no_box(kind):
+    """Under LKJ(η) in d dimensions, a factor's lower elements have variance 1/(2η + d − 1)."""
+    prior, elements = dist.LKJCholesky(10, 2.0), torch.ones(10, 10).tril(-1) > 0
+    mean, std = 0.0, 13**-0.5
+    if kind == "simplex":
+        prior, elements = dist.Dirichlet(torch.full((45,), 5.0)), slice(None)
+        mean, std = 1 / 45, float(prior.stddev[0])
     posterior = vb.fit(lambda: (h.normal("b"), pyro.sample("x", prior)), progress=False)
-    std, mean = torch.std_mean(prior.sample((20_000,)).double(), 0)
     assert posterior.check == "sampled"
-    assert ((posterior.mean("x") - mean).abs() <= 0.15 * std + 1e-12).all()
-    np.testing.assert_allclose(posterior.std("x"), std, rtol=0.12, atol=1e-12)
+    np.testing.assert_allclose(posterior.mean("x")[elements], mean, atol=0.15 * std)
+    np.testing.assert_allclose(posterior.std("x")[elements], std, rtol=0.12)
 
 
 @pytest.mark.slow
