@@ -112,6 +112,7 @@ class Ensemble:
         self._move_to(start.sample.points[picks])
         self._rounds_kinks = False
         self._gain = _STEP_GAIN
+        self._last_diverged: set[int] = set()
 
     def _move_to(self, points: Tensor) -> None:
         self._points = points
@@ -279,6 +280,11 @@ class Ensemble:
         has_diverged = errors > _DIVERGENT_ERROR
         if adapt:
             self._adapt(float((-errors).clamp(max=0).exp().mean()), has_diverged)
+        else:
+            diverged = set(has_diverged.nonzero()[:, 0].tolist())
+            if diverged & self._last_diverged:  # That chain is in a region too stiff for its steps.
+                self._caution = 1.0
+            self._last_diverged = diverged
         return has_diverged
 
     def _energies(self, points: Tensor, log_densities: Tensor, momenta: Tensor) -> Tensor:

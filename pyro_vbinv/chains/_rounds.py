@@ -137,7 +137,10 @@ class Rounds:
                 run, earlier = None, []
                 count = math.ceil(_GROWTH[0] * length)
                 continue
-            if growth <= 1 or (reading.may_miss_mass and retunings) or affordable < length / 4:
+            # Chains that still diverge cannot confirm a fit, but they can replace a refuted one.
+            is_refuted = self._aim.is_doubted and bool(reading.gaps.differing())
+            is_futile = reading.may_miss_mass and retunings and not is_refuted
+            if growth <= 1 or is_futile or affordable < length / 4:
                 return reading
             growth = min(max(growth, _GROWTH[0]), _GROWTH[1])
             count = min(math.ceil((growth - 1) * length), affordable)
